@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType
-from typing import Any
+from typing import Any, SupportsInt
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SHOWN = 5
@@ -35,9 +35,9 @@ def warn(message: str) -> None:
     warnings.warn(message, SurveyWarning, stacklevel=level)
 
 
-def plural(count: float, noun: str) -> str:
+def plural(count: SupportsInt, noun: str) -> str:
     """'1 row', '1,200 rows'."""
-    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+    return f"{int(count):,} {noun}{'' if int(count) == 1 else 's'}"
 
 
 def listing(items: Sequence[str], total: int | None = None) -> str:

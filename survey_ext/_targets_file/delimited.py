@@ -62,9 +62,7 @@ def _score(lines: list[str], separator: str) -> tuple[int, int]:
 def _holds_rows(fields: list[str], separator: str) -> bool:
     """Whether a field of several lines looks like rows caught between two stray quotes."""
     ends_in_value = re.compile(rf"{re.escape(separator)} *\d[\d.,% ]*{re.escape(separator)}*\n")
-    return any(
-        ends_in_value.search(f) or ("\n" in f and is_number(text_cell(f.split("\n")[0]))) for f in fields
-    )
+    return any(ends_in_value.search(f) or ("\n" in f and is_number(text_cell(f.split("\n")[0]))) for f in fields)
 
 
 def _unwrap(field: str) -> str:

@@ -36,9 +36,7 @@ def table_entries(rows: list[Row], layout: Layout) -> list[Entry]:
         opens = layout.level in following.cells and layout.variable not in following.cells
         for cell in (name, level):
             if cell.fault or (cell is name and cell.date and layout.level in row.cells):
-                raise SurveyError(
-                    f"{row.place}: the label {quoted(cell.text)} is {cell.fault or 'a date'}. Retype it."
-                )
+                raise SurveyError(f"{row.place}: the label {quoted(cell.text)} is {cell.fault or 'a date'}. Retype it.")
         if not (level.text or value.text):
             if opens and index < last:
                 current = name.text

@@ -28,15 +28,11 @@ def parse(text: str) -> Any:
             text, object_pairs_hook=_object, parse_float=_number, parse_int=_number, parse_constant=_number
         )
     except json.JSONDecodeError as error:
-        raise SurveyError(
-            f"it is not valid JSON: {error.msg}, at line {error.lineno}, column {error.colno}."
-        ) from None
+        raise SurveyError(f"it is not valid JSON: {error.msg}, at line {error.lineno}, column {error.colno}.") from None
     if isinstance(document, dict) and len(document) == 1:
         [(key, inner)] = document.items()
         parts = inner.values() if isinstance(inner, dict) else inner if isinstance(inner, list) else [None]
-        if key.casefold() in ("targets", "margins", "data") and all(
-            isinstance(p, dict | list) for p in parts
-        ):
+        if key.casefold() in ("targets", "margins", "data") and all(isinstance(p, dict | list) for p in parts):
             return inner
     return document
 

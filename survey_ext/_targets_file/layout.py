@@ -80,9 +80,7 @@ def _by_header(rows: list[Row]) -> Layout | None:
 
 def _by_numbers(rows: list[Row]) -> Layout:
     last_numbers = Counter(
-        max((c for c, cell in row.cells.items() if is_number(cell)), default=-1)
-        for row in rows
-        if len(row.cells) > 1
+        max((c for c, cell in row.cells.items() if is_number(cell)), default=-1) for row in rows if len(row.cells) > 1
     )
     del last_numbers[-1]
     if not last_numbers:
@@ -126,9 +124,7 @@ def _by_position(rows: list[Row], variable: int, level: int, value: int) -> Layo
         start -= 1
     name = rows[start].at(variable).text
     start = next(
-        i
-        for i, row in enumerate(rows)
-        if i == start or (level in row.cells and row.at(variable).text == name)
+        i for i, row in enumerate(rows) if i == start or (level in row.cells and row.at(variable).text == name)
     )
     for index in reversed(range(start)):
         head = rows[index].at(value)

@@ -78,8 +78,7 @@ def values(entries: list[Entry], decimal: str | None, separator: str | None) -> 
             )
         if not all(0 <= number < math.inf for number in option.values()):
             raise SurveyError(
-                f"{_named(entry)} has the value {quoted(entry.value.text)}. "
-                "A target must be finite and not negative."
+                f"{_named(entry)} has the value {quoted(entry.value.text)}. A target must be finite and not negative."
             )
     decimal = decimal or _decimal_mark(entries, options, separator)
     return [abs(option[decimal]) for option in options]  # -0 is 0

@@ -89,9 +89,7 @@ def read_targets(
         if not entries:
             raise SurveyError("it holds no targets. Give one level a row: variable, level, value.")
         values = numbers.values(entries, decimal, separator)
-        return build_margins(
-            entries, values, heading=heading, total_rows=total_rows, cross=cross, dates=dates
-        )
+        return build_margins(entries, values, heading=heading, total_rows=total_rows, cross=cross, dates=dates)
     except SurveyError as error:
         raise SurveyError(f"read_targets: {os.fspath(path)!r}: {error}") from None
 
@@ -155,9 +153,7 @@ def _check_options(path: Any, **options: Any) -> None:
         return (isinstance(value, str) and bool(value.strip())) or (type(value) is int and value >= 0)
 
     def is_three_keys(value: Any) -> bool:
-        return (
-            isinstance(value, list | tuple) and all(map(is_key, value)) and len(value) == len(set(value)) == 3
-        )
+        return isinstance(value, list | tuple) and all(map(is_key, value)) and len(value) == len(set(value)) == 3
 
     if not isinstance(path, str | os.PathLike):
         raise SurveyError(f"read_targets: path must name a file, but is of type {type(path).__name__}.")

@@ -40,12 +40,8 @@ def without_totals(margins: dict[str, list[Target]], mode: str, cross: str | Non
     for name, targets in margins.items():
         total = _sum(levels[name])
         for target in targets:
-            if not (
-                target.entry.level.text or _adds_up(target.value, total) or _near(target.value, everything)
-            ):
-                raise SurveyError(
-                    f"{_mismatch(target, total)} Correct the values, or pass total_rows='drop'."
-                )
+            if not (target.entry.level.text or _adds_up(target.value, total) or _near(target.value, everything)):
+                raise SurveyError(f"{_mismatch(target, total)} Correct the values, or pass total_rows='drop'.")
     return levels
 
 
@@ -67,9 +63,7 @@ def _near(a: float, b: float) -> bool:
 
 
 def _adds_up(stated: float, total: float) -> bool:
-    return _near(stated, total) or (
-        stated in (1, 100) and is_whole(total) and _near(round(total / stated), 1)
-    )
+    return _near(stated, total) or (stated in (1, 100) and is_whole(total) and _near(round(total / stated), 1))
 
 
 def _sum_row(targets: list[Target], cross: str | None) -> Target | None:

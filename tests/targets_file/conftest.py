@@ -3,7 +3,7 @@ import io
 import openpyxl
 import pytest
 
-from survey_ext._targets_file import read_targets
+from survey_ext import read_targets
 
 
 @pytest.fixture

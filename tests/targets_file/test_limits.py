@@ -10,7 +10,7 @@ UNDER_A_CAP = """
 import resource, sys
 import openpyxl
 from survey_ext import SurveyError
-from survey_ext._targets_file import read_targets
+from survey_ext import read_targets
 
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 100_000_000, resource.getrlimit(resource.RLIMIT_AS)[1]))
@@ -48,9 +48,7 @@ def test_each_limit_refuses_with_100_megabytes_to_spare(tmp_path):
     archive(case("full.xlsx", limits.CELLS, "cells"), sheet, b"<c></c>" * 2_000_000)
     archive(case("styled.xlsx", limits.STYLE_TAGS, "XML tags"), "xl/styles.xml", b"<xf/>" * 2_000_000)
 
-    run = subprocess.run(
-        [sys.executable, "-c", UNDER_A_CAP, *expected], capture_output=True, text=True, timeout=120
-    )
+    run = subprocess.run([sys.executable, "-c", UNDER_A_CAP, *expected], capture_output=True, text=True, timeout=120)
     assert run.returncode == 0, run.stderr
     for message, wanted in zip(run.stdout.splitlines(), expected.values(), strict=True):
         assert wanted in message

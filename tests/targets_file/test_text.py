@@ -1,7 +1,6 @@
 import pytest
 
-from survey_ext import SurveyError, SurveyWarning
-from survey_ext._targets_file import read_targets
+from survey_ext import SurveyError, SurveyWarning, read_targets
 
 HEAD = "variable,level,count\n"
 BODY = "sex,f,510\nsex,m,490\nkids,None,600\nkids,1-2,300\nkids,NA,100\n"
@@ -133,9 +132,7 @@ def test_a_header_can_mark_percentages(read, heading, values):
 
 @pytest.mark.parametrize("head", [HEAD, "", "What,Which,How many\n"])
 @pytest.mark.parametrize("position", [0, 2, 4])
-@pytest.mark.parametrize(
-    "bad", ["", "-5", "−5", "inf", "NaN", "n/a", "1e999", "#REF!", "5 people", "520¹", "1_0"]
-)
+@pytest.mark.parametrize("bad", ["", "-5", "−5", "inf", "NaN", "n/a", "1e999", "#REF!", "5 people", "520¹", "1_0"])
 def test_a_bad_value_names_its_line(read, head, position, bad):
     lines = BODY.splitlines()
     lines[position] = f"{lines[position].rpartition(',')[0]},{bad}"

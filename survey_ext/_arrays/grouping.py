@@ -1,0 +1,98 @@
+"""Partitions of items into numbered groups, and their crossings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from survey_ext._arrays.sparse import one_hot
+from survey_ext._arrays.types import Floats, Ints, Sparse
+
+
+class Grouping:
+    """Item i belongs to group `codes[i]`, one of `size`."""
+
+    def __init__(self, codes: Ints, size: int) -> None:
+        self.codes = codes
+        self.size = size
+
+    @classmethod
+    def single(cls, items: int) -> Grouping:
+        return cls(np.zeros(items, np.intp), 1)
+
+    @classmethod
+    def each(cls, items: int) -> Grouping:
+        return cls(np.arange(items), items)
+
+    @cached_property
+    def counts(self) -> Ints:
+        return np.bincount(self.codes, minlength=self.size)
+
+    @cached_property
+    def first(self) -> Ints:
+        """The first item of each group."""
+        first = np.zeros(self.size, np.intp)
+        first[self.codes[::-1]] = np.arange(len(self.codes) - 1, -1, -1)
+        return first
+
+    @cached_property
+    def _summer(self) -> Sparse:
+        return one_hot(self.codes, self.size).T
+
+    def sum(self, values: NDArray[Any]) -> Floats:
+        """Sums by group, of a vector or of each column of a block."""
+        if values.ndim == 2 and values.shape[1] != 1:
+            return self._summer @ values
+        sums = np.bincount(self.codes, values.ravel(), self.size).astype(float, copy=False)
+        return sums[:, None] if values.ndim == 2 else sums
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Each item's copy of its group's value, or row of values."""
+        return values.take(self.codes, axis=0, mode="clip")  # "clip" skips a buffered bounds check
+
+    def take(self, items: Ints) -> Grouping:
+        return Grouping(self.codes[items], self.size)
+
+
+def compact(codes: Ints, size: int) -> tuple[Grouping, Ints]:
+    """Renumbers the occupied codes from zero, keeping their order; also returns the old codes."""
+    if size <= max(4 * len(codes), 1 << 14):
+        codes = codes.astype(np.intp, copy=False)
+        occupied = np.zeros(size, bool)
+        occupied[codes] = True
+        kept = np.flatnonzero(occupied)
+        if len(kept) < size:
+            codes = (np.cumsum(occupied) - 1).take(codes, mode="clip")
+        return Grouping(codes, len(kept)), kept
+    codes, kept = pd.factorize(codes, sort=True)
+    return Grouping(codes, len(kept)), kept
+
+
+def cross(groupings: Sequence[Grouping], items: int) -> Grouping:
+    """The occupied cells of a crossing, in lexicographic order. The full product is never allocated."""
+    groupings = [g for g in groupings if g.size > 1]
+    if not groupings:
+        return Grouping.single(items)
+    product = np.prod([float(g.size) for g in groupings])
+    kind = np.int16 if product < 2**15 else np.int32 if product < 2**31 else np.int64
+    codes: Ints = groupings[0].codes.astype(kind)
+    size = groupings[0].size
+    for grouping in groupings[1:]:
+        if size * grouping.size >= 2**62:
+            packed, _ = compact(codes, size)
+            codes, size = packed.codes.astype(np.int64), packed.size
+        codes *= grouping.size
+        np.add(codes, grouping.codes, out=codes, casting="unsafe")
+        size *= grouping.size
+    return compact(codes, size)[0]
+
+
+def by_value(values: Floats) -> Grouping:
+    """Groups equal numbers, in no particular order."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    return Grouping(codes, len(distinct))

@@ -1,0 +1,86 @@
+"""Sparse matrices and linear solves. scipy loads at first use, which keeps the package's import quick."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from survey_ext._arrays.types import Floats, Ints, Sparse
+
+_LARGEST_DENSE_SOLVE = 1000
+
+
+def scipy_sparse() -> Any:
+    import scipy.sparse
+
+    return scipy.sparse
+
+
+def from_rows(columns: Ints, values: Floats, width: int) -> Sparse:
+    """A CSR matrix with the same number of entries in each row, from two (rows × entries) arrays."""
+    rows, entries = columns.shape
+    index = np.int32 if max(width, columns.size) < 2**31 - 1 else np.int64
+    pointers = np.arange(0, columns.size + 1, entries, dtype=index)
+    parts = (np.ravel(values), np.ravel(columns).astype(index, copy=False), pointers)
+    return scipy_sparse().csr_array(parts, shape=(rows, width))
+
+
+def one_hot(codes: Ints, width: int, values: Floats | None = None) -> Sparse:
+    """A CSR matrix whose row i holds `values[i]`, or 1, in column `codes[i]`."""
+    return from_rows(codes[:, None], np.ones(len(codes)) if values is None else values, width)
+
+
+def scale_rows(matrix: Sparse, scale: Floats) -> Sparse:
+    """diag(scale) @ matrix, for a CSR matrix."""
+    data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+    return scipy_sparse().csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def side_by_side(matrices: Sequence[Sparse]) -> Sparse:
+    return matrices[0] if len(matrices) == 1 else scipy_sparse().hstack(matrices, format="csr")
+
+
+def gram(matrix: Sparse, weights: Floats) -> Any:
+    """X' diag(weights) X: dense when X is small, where sparse bookkeeping would cost more than it saves."""
+    if matrix.shape[0] * matrix.shape[1] ** 2 <= 4e6:
+        full = matrix.toarray()
+        return full.T @ (full * weights[:, None])
+    return matrix.T.tocsr() @ scale_rows(matrix, weights)
+
+
+def dense(matrix: Any) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def solver(matrix: Any) -> Callable[[Floats], Floats]:
+    """Solves `matrix @ x = b` for a block b, where the symmetric matrix may be singular.
+
+    Margins share their total and may be nested, so their equations are dependent. Any solution of the
+    consistent system serves, since it is only ever multiplied by the design matrix again.
+    """
+    diagonal = np.abs(matrix.diagonal())
+    scale = np.divide(1, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=diagonal > 0)[:, None]
+    if len(diagonal) <= _LARGEST_DENSE_SOLVE or isinstance(matrix, np.ndarray):
+        values, vectors = np.linalg.eigh(dense(matrix) * scale * scale.T)
+        kept = np.abs(values) > 1e-13 * np.abs(values).max(initial=0)
+        basis = vectors[:, kept] * scale
+        inverse = (basis / values[kept]) @ basis.T
+        return lambda right: inverse @ right
+
+    from scipy.sparse.linalg import splu
+
+    sparse = scipy_sparse()
+    scaled = sparse.diags_array(scale[:, 0]) @ matrix @ sparse.diags_array(scale[:, 0])
+    ridged = (scaled + 1e-9 * sparse.eye_array(len(diagonal))).tocsc()
+    factors = splu(ridged, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def refine(right: Floats) -> Floats:
+        right = right * scale
+        solution = factors.solve(right)
+        for _ in range(2):  # each round removes nine more digits of the ridge's bias
+            solution += factors.solve(right - scaled @ solution)
+        return solution * scale
+
+    return refine

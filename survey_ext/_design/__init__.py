@@ -1,0 +1,1 @@
+"""Strata, clusters and sampling fractions; the variance of a total."""

@@ -1,0 +1,177 @@
+"""One column of either library, read as codes or as numbers. All handling of dtypes is here."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+
+from survey_ext._arrays.grouping import Grouping, compact
+from survey_ext._arrays.types import Floats, Ints
+from survey_ext._errors import SurveyError
+from survey_ext._frames.encoding import Encoding, encode
+from survey_ext._frames.labels import Label, Name, key
+
+Order = Literal["display", "natural", "label"]
+
+
+class Factor(Grouping):
+    """The levels that occur in a column, in order. A null is the last level, and its label is None."""
+
+    def __init__(self, codes: Ints, values: Any, has_null: bool, ordered: bool) -> None:
+        super().__init__(codes, len(values) + has_null)
+        self._values = values
+        self.has_null = has_null
+        self.ordered = ordered
+
+    @cached_property
+    def labels(self) -> list[Any]:
+        return self._values.tolist() + [None] * self.has_null
+
+    @property
+    def nulls(self) -> Any:
+        """Whether each row is null."""
+        return self.codes == self.size - 1 if self.has_null else np.zeros(len(self.codes), bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A pandas or polars series, or the rows `rows` of another column; a row of -1 there is a null."""
+
+    name: Name
+    series: Any = None
+    parent: Column | None = None
+    rows: Ints | None = None
+    level_order: tuple[Label, ...] | None = None  # overrides the dtype's; empty for "not ordered"
+
+    def take(self, rows: Ints) -> Column:
+        return Column(self.name, parent=self, rows=rows)
+
+    def with_order(self, labels: Sequence[Label]) -> Column:
+        return Column(self.name, parent=self, level_order=tuple(labels))
+
+    @property
+    def root(self) -> Column:
+        return self if self.parent is None else self.parent.root
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        """Codes in no particular order, which is all that crossing columns needs."""
+        if self.parent is None:
+            return encode(self.series)
+        whole = self.parent.encoding
+        if self.rows is not None:
+            codes = whole.codes[self.rows].astype(np.intp, copy=False)
+            codes[self.rows < 0] = len(whole.values)
+            return Encoding(codes, whole.values, whole.ranks, whole.nullable or bool((self.rows < 0).any()))
+        if not self.level_order:
+            return Encoding(whole.codes, whole.values, None, whole.nullable)
+        place = {key(label): rank for rank, label in enumerate(self.level_order)}
+        ranks = np.array([place.get(key(value), len(place)) for value in whole.values.tolist()])
+        return Encoding(whole.codes, whole.values, ranks, whole.nullable)
+
+    def category_order(self) -> list[Any] | None:
+        """Every category of an ordered dtype, the unused ones too, in order."""
+        if self.level_order is not None:
+            return list(self.level_order) or None
+        if self.parent is not None:
+            return self.parent.category_order()
+        return None if self.encoding.ranks is None else self.encoding.values.tolist()
+
+    @cached_property
+    def _factors(self) -> dict[Order, Factor]:
+        return {}
+
+    def factor(self, order: Order = "display") -> Factor:
+        """The column's levels.
+
+        "display" is category order for ordered dtypes, else sorted. "natural" also sorts text by its
+        number where every label is one. "label" is like "natural" but ignores category order, so that it
+        is the same for every dtype that could hold these labels.
+        """
+        if order not in self._factors:
+            raw = self.encoding
+            present, kept = compact(raw.codes, len(raw.values) + 1)
+            has_null = len(kept) > 0 and bool(kept[-1] == len(raw.values))
+            kept = kept[: len(kept) - has_null]
+            if raw.ranks is not None and order != "label":
+                sequence: Ints = np.argsort(raw.ranks[kept], kind="stable")
+            else:
+                sequence = _sort(raw.values[kept], as_numbers=order != "display")
+            codes = present.codes
+            if (np.diff(sequence) < 0).any():
+                codes = np.append(np.argsort(sequence), len(kept)).take(codes, mode="clip")
+            self._factors[order] = Factor(codes, raw.values[kept[sequence]], has_null, raw.ranks is not None)
+        return self._factors[order]
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the dtype holds quantities; booleans count, categories do not."""
+        dtype = self.root.series.dtype
+        if isinstance(dtype, pl.DataType):
+            return dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)
+        if pd.api.types.is_object_dtype(dtype):
+            return pd.api.types.infer_dtype(self.root.series) in _OBJECT_NUMBERS
+        if isinstance(dtype, pd.ArrowDtype):
+            arrow = dtype.pyarrow_dtype
+            if pa.types.is_boolean(arrow) or pa.types.is_null(arrow):
+                return True
+        return bool(pd.api.types.is_numeric_dtype(dtype)) and not pd.api.types.is_complex_dtype(dtype)
+
+    @cached_property
+    def _numbers(self) -> Floats | None:
+        if self.parent is not None:
+            whole = self.parent._numbers
+            if whole is None or self.rows is None:
+                return whole
+            return np.where(self.rows < 0, np.nan, whole[self.rows] if len(whole) else np.nan)
+        if not self.is_numeric:
+            raw = self.encoding
+            values = raw.values.tolist()
+            if all(isinstance(value, int | float) for value in values):  # categories that are numbers
+                return np.array([*values, np.nan], float)[raw.codes]
+            return None
+        if isinstance(self.series, pl.Series):
+            return self.series.cast(pl.Float64).to_numpy()
+        if isinstance(self.series.dtype, np.dtype) and self.series.dtype.kind in "fiub":
+            return self.series.to_numpy().astype(float, copy=False)
+        return self.series.to_numpy(float, na_value=np.nan)
+
+    def numbers(self, verb: str, remedy: str = "Convert it to numbers first.") -> Floats:
+        """The column as floats, with NaN for null; read in place where it already is that. Never written to."""
+        if self._numbers is None:
+            sample = next(v for v in self.encoding.values.tolist() if not isinstance(v, int | float))
+            raise SurveyError(
+                f"{verb}: column {self.name!r} must hold numbers, but has dtype {self.root.series.dtype}, "
+                f"with values such as {sample!r}. {remedy}"
+            )
+        return self._numbers
+
+
+_OBJECT_NUMBERS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
+
+
+def _sort(values: Any, as_numbers: bool) -> Ints:
+    """The order that sorts distinct labels."""
+    if values.dtype != object:
+        return np.argsort(values, kind="stable")
+    labels = values.tolist()
+    if pd.api.types.infer_dtype(values) == "string":
+        if not (as_numbers and isinstance(key(labels[0]), int | float)):
+            text = pl.Series(labels, dtype=pl.String)
+            return text.arg_sort().to_numpy().astype(np.intp)
+        table = pl.DataFrame({"text": labels}).with_row_index()
+        table = table.with_columns(number=pl.col("text").str.strip_chars().cast(pl.Float64, strict=False))
+        by = ["text"] if table["number"].has_nulls() else ["number", "text"]
+        return table.sort(by)["index"].to_numpy().astype(np.intp)
+    try:
+        return np.array(sorted(range(len(labels)), key=labels.__getitem__), np.intp)
+    except TypeError:  # numbers among text
+        keys = [(isinstance(k, str), k) for k in map(key, labels)]
+        return np.array(sorted(range(len(labels)), key=keys.__getitem__), np.intp)

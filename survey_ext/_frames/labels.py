@@ -1,0 +1,108 @@
+"""The one place that decides when two labels name the same level."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import enum
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from survey_ext._arrays.types import Ints
+from survey_ext._errors import SurveyError
+
+Label: TypeAlias = str | int | float | bool | None
+Name: TypeAlias = str | int | float | tuple[str | int | float, ...]
+
+_NUMBER = re.compile(r"[+-]?(\d{1,300}\.?\d*|\.\d+)", re.ASCII)
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[t ](\d\d:\d\d:\d\d.*)", re.ASCII)
+_WORDS = {"true": 1, "false": 0}
+
+
+def plain(label: Any) -> Label:
+    """The label as a value that JSON can hold."""
+    if type(label) in (str, int, bool):
+        return label
+    if isinstance(label, enum.Enum):
+        return plain(label.value)
+    if isinstance(label, np.datetime64):
+        label = pd.Timestamp(label)
+    elif isinstance(label, np.floating):
+        label = float(str(label))  # 0.1 in single precision is 0.1, not 0.10000000149
+    elif isinstance(label, np.generic):
+        return plain(label.item())
+    if label is None or label is pd.NA or label is pd.NaT:
+        return None
+    if isinstance(label, float | decimal.Decimal):
+        return None if math.isnan(label) else float(label) if math.isfinite(label) else str(float(label))
+    if isinstance(label, datetime.date):
+        return label.isoformat().removesuffix("T00:00:00")
+    return str(label)
+
+
+def key(label: Any) -> Label:
+    """What is left of a label without its type, case, outer spaces and Unicode form.
+
+    >>> {key(1), key(1.0), key("01"), key(True), key(" 1.0")}
+    {1}
+    """
+    label = plain(label)
+    if isinstance(label, str):
+        text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", label).casefold()).strip()
+        if moment := _MOMENT.fullmatch(text):
+            return moment[1] if moment[2] == "00:00:00" else f"{moment[1]} {moment[2]}"
+        if not _NUMBER.fullmatch(text):
+            return _WORDS.get(text, text)
+        label = float(text) if "." in text else int(text)
+    if isinstance(label, float):
+        return int(label) if label.is_integer() else float(f"{label:.12g}")
+    return None if label is None else int(label)
+
+
+def same_spelling(first: Any, second: Any) -> bool:
+    first, second = plain(first), plain(second)
+    return isinstance(first, str) == isinstance(second, str) and first == second
+
+
+def match(labels: Sequence[Any], wanted: Sequence[Any], context: str) -> Ints:
+    """For each label, its position in `wanted`, or -1. `context` opens the error, as "rake: column 'age'".
+
+    Where `wanted` itself tells two near-identical labels apart, only the exact spelling matches.
+    """
+    candidates: dict[Label, list[int]] = {}
+    for position, label in enumerate(wanted):
+        candidates.setdefault(key(label), []).append(position)
+    positions = np.full(len(labels), -1)
+    taken: dict[int, Any] = {}
+    for index, label in enumerate(labels):
+        found = candidates.get(key(label), [])
+        if len(found) > 1:
+            found = [position for position in found if same_spelling(label, wanted[position])]
+        if not found:
+            continue
+        if found[0] in taken:
+            raise SurveyError(
+                f"{context} has the levels {taken[found[0]]!r} and {label!r}, which would become one, as "
+                f"both match {wanted[found[0]]!r}. Recode the column so that each level has one spelling."
+            )
+        taken[found[0]] = label
+        positions[index] = found[0]
+    return positions
+
+
+def plain_name(name: Any) -> Name:
+    """A column name as plain data; pandas allows numbers and tuples."""
+    if isinstance(name, tuple):
+        return tuple(part.item() if isinstance(part, np.generic) else part for part in name)
+    return name.item() if isinstance(name, np.generic) else name
+
+
+def cell_name(columns: Sequence[Any], labels: Sequence[Any]) -> str:
+    """A cell as messages show it: "age='65+', sex='f'"."""
+    return ", ".join(f"{c}={plain(label)!r}" for c, label in zip(columns, labels, strict=True)) or "all rows"

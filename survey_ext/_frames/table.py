@@ -1,0 +1,176 @@
+"""A frame of either library behind one small interface."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from survey_ext._arrays.grouping import Grouping, cross
+from survey_ext._arrays.threads import in_threads
+from survey_ext._arrays.types import Floats, Ints
+from survey_ext._errors import SurveyError, suggest
+from survey_ext._frames.column import Column, Factor, Order
+from survey_ext._frames.labels import Name, cell_name, plain_name
+
+THREADED_ROWS = 50_000
+
+
+class Columns:
+    """Named columns of one length, each read at first use and then kept."""
+
+    def __init__(self, names: Iterable[Name], read: Callable[[Name], Column], rows: int) -> None:
+        self.names = list(names)
+        self._read = read
+        self._rows = rows
+        self._columns: dict[Name, Column] = {}
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str | int | float | tuple | np.generic) and name in self.names
+
+    def require(self, names: Iterable[Any], verb: str) -> None:
+        for name in names:
+            if name not in self:
+                if not isinstance(name, str | int | float | tuple):
+                    raise SurveyError(f"{verb}: expected the name of a column, not a {type(name).__name__}.")
+                raise SurveyError(f"{verb}: there is no column {name!r}. {suggest(name, self.names)}")
+            if self.names.count(name) > 1:
+                raise SurveyError(f"{verb}: several columns are named {name!r}. Rename or drop all but one.")
+
+    def resolve(self, names: Any, verb: str) -> tuple[Name, ...]:
+        """None, one column or a list of columns, as a tuple of names that exist."""
+        if names is None:
+            return ()
+        many = isinstance(names, list | tuple | pd.Index | np.ndarray) and names not in self
+        found = tuple(map(plain_name, names if many else [names]))
+        self.require(found, verb)
+        return found
+
+    def one(self, name: Any, verb: str) -> Name:
+        self.require([name], verb)
+        return plain_name(name)
+
+    def column(self, name: Name) -> Column:
+        if name not in self._columns:
+            self.require([name], "survey")
+            self._columns[name] = self._read(name)
+        return self._columns[name]
+
+    def factor(self, name: Name, order: Order = "display") -> Factor:
+        return self.column(name).factor(order)
+
+    def numbers(self, name: Name, verb: str = "survey") -> Floats:
+        return self.column(name).numbers(verb)
+
+    def encodings(self, names: Sequence[Name]) -> list[Grouping]:
+        """The columns as unordered codes."""
+        columns = [self.column(name) for name in names]
+        return list(in_threads(lambda c: c.encoding.grouping, columns, len(self) >= THREADED_ROWS))
+
+    def cross(self, names: Sequence[Name], order: Order = "display") -> Grouping:
+        """The occupied cells of the columns' crossing, in order."""
+        if len(names) == 1:
+            return self.factor(names[0], order)
+        return cross([self.factor(name, order) for name in names], len(self))
+
+    def describe_row(self, names: Sequence[Name], row: int) -> str:
+        """The cell that a row is in, for messages."""
+        factors = [self.factor(name) for name in names]
+        return cell_name(names, [factor.labels[factor.codes[row]] for factor in factors])
+
+    def take(self, rows: Ints) -> Columns:
+        """A view of these rows; a row of -1 is null in every column."""
+        return Columns(self.names, lambda name: self.column(name).take(rows), len(rows))
+
+    def select(self, names: Iterable[Name]) -> Columns:
+        """Only these columns, holding on to nothing else of the frame."""
+        return from_columns([self.column(name) for name in dict.fromkeys(names)], len(self))
+
+
+def from_columns(columns: Sequence[Column], rows: int) -> Columns:
+    by_name = {column.name: column for column in columns}
+    return Columns(by_name, by_name.__getitem__, rows)
+
+
+class Table(Columns):
+    """A snapshot of a pandas or polars DataFrame: later changes to the caller's frame do not reach it."""
+
+    def __init__(self, frame: Any) -> None:
+        self.is_polars = isinstance(frame, pl.DataFrame)
+        snapshot = self._frame = frame.clone() if self.is_polars else frame.copy(deep=False)
+        super().__init__(frame.columns, lambda name: Column(name, snapshot[name]), len(frame))
+
+    @property
+    def frame(self) -> Any:
+        return self._frame
+
+    @property
+    def dtypes(self) -> dict[Name, Any]:
+        return dict(zip(self.names, self.frame.dtypes, strict=True))
+
+    def is_numeric(self, name: Name) -> bool:
+        return self.column(name).is_numeric
+
+    def export(self, columns: Mapping[str, Any]) -> Any:
+        """The caller's kind of frame, with columns whose values are in the order of this table's rows."""
+        return self.assign(columns).frame
+
+    def prefetch(self, names: Iterable[Name]) -> None:
+        """Says which columns are about to be read, for frames that are not in memory yet."""
+
+    def _derived(self, frame: Any, changed: Iterable[Name]) -> Table:
+        table = Table(frame)
+        gone = set(changed)
+        table._columns = {name: c for name, c in self._columns.items() if name not in gone}
+        return table
+
+    def assign(self, columns: Mapping[str, Any]) -> Table:
+        """Adds columns, given as the frame's own library takes them."""
+        if not self.is_polars:
+            if len(columns) > 20 and all(isinstance(v, np.ndarray | pd.Categorical) for v in columns.values()):
+                added = pd.DataFrame(columns, index=self.frame.index)  # one by one, they would fragment the frame
+                return self._derived(pd.concat([self.drop(columns).frame, added], axis=1), columns)
+            return self._derived(self.frame.assign(**columns), columns)
+        given = {n: pl.Series(v) if isinstance(v, list | np.ndarray) else v for n, v in columns.items()}
+        return self._derived(self.frame.with_columns(**given), columns)
+
+    def drop(self, names: Iterable[Name]) -> Table:
+        gone = [name for name in names if name in self]
+        if not gone:
+            return self
+        return self._derived(self.frame.drop(gone) if self.is_polars else self.frame.drop(columns=gone), gone)
+
+    def evaluate(self, expression: Any) -> Column:
+        """One of the library's own expressions, or a series, as a column of this table."""
+        return self.assign({"survey_expression": expression}).column("survey_expression")
+
+    def series(self, name: str, values: Any) -> Any:
+        """A native series with one value for each row of the frame."""
+        if self.is_polars:
+            return pl.Series(name, values)
+        return pd.Series(values, index=self.frame.index, name=name)
+
+    def gather(self, name: Name, rows: Ints) -> Any:
+        """Some values of a column in its own dtype, for `build`."""
+        series = self.column(name).series
+        return series.gather(rows) if self.is_polars else series.array.take(rows)
+
+    def build(self, columns: Mapping[Any, Any]) -> Any:
+        """A new frame of the same library."""
+        return build_frame(columns, self.is_polars)
+
+
+def build_frame(columns: Mapping[Any, Any], polars: bool) -> Any:
+    if polars:
+        return pl.DataFrame({str(name): values for name, values in columns.items()}, strict=False)
+    return pd.DataFrame(dict(columns))
+
+
+def is_frame(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame | pl.DataFrame | pl.LazyFrame)

@@ -1,0 +1,23 @@
+"""Sizes past which a call is refused at once, before memory is taken. docs/limits.md lists them."""
+
+from __future__ import annotations
+
+from survey_ext._errors import SurveyError
+
+TARGET_CELLS = 1_000_000
+ESTIMATES = 5_000_000
+COVARIANCE_SIDE = 10_000
+PARAMETERS_BY_ESTIMATES = 200_000_000
+REPLICATES = 1_000_000
+BRR_STRATA = 20_000
+REPLICATES_BY_CELLS = 10_000_000_000
+EXPORTED_WEIGHTS = 250_000_000
+CYCLES = 10_000
+RECIPE_BYTES = 64 * 2**20
+RECIPE_DEPTH = 16
+RECIPE_STEPS = 1_000
+
+
+def check_limit(what: str, size: float, limit: int, remedy: str) -> None:
+    if size > limit:
+        raise SurveyError(f"{what} is {int(size):,}, past the limit of {limit:,}. {remedy}")

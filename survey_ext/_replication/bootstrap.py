@@ -1,0 +1,55 @@
+"""The rescaled bootstrap of Rao, Wu and Yue (1992), with n - 1 draws from each stratum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from survey_ext import _limits
+from survey_ext._arrays.types import Floats, Ints
+from survey_ext._design.design import Design
+from survey_ext._frames.checks import whole_number
+from survey_ext._frames.table import Columns
+from survey_ext._replication.jackknife import growth
+from survey_ext._replication.plan import Plan, Scheme, first_stage
+
+
+@dataclass(frozen=True)
+class Bootstrap(Scheme):
+    verb: ClassVar[str] = "bootstrap"
+
+    replicates: int = 500
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "replicates", whole_number(self.replicates, self.verb, "replicates", least=2))
+        object.__setattr__(self, "seed", whole_number(self.seed, self.verb, "seed", least=0))
+        _limits.check_limit("bootstrap: replicates", self.replicates, _limits.REPLICATES, "Use fewer.")
+
+    def describe(self) -> str:
+        return f"bootstrap, {self.replicates:,} replicates"
+
+    def plan(self, design: Design, table: Columns) -> Plan:
+        stage = first_stage(design, self.verb)
+        strata, sizes = stage.strata, stage.strata.counts
+        order = np.argsort(strata.codes, kind="stable")
+        starts, widths = np.repeat(np.cumsum(sizes) - sizes, sizes - 1), np.repeat(sizes, sizes - 1)
+        alone = np.flatnonzero(strata.spread(sizes) == 1)
+        # A share above 1 comes from lonely="average"; as a rescaling it would make weights negative.
+        excess = max(float(stage.share.max()), 1.0)
+        spread, grown = strata.spread(np.sqrt(stage.share / excess))[:, None], strata.spread(growth(stage))[:, None]
+
+        def multiplicities(replicates: Ints) -> Floats:
+            drawn = np.empty((len(replicates), stage.size))
+            for times, replicate in zip(drawn, replicates, strict=True):
+                rng = np.random.default_rng([self.seed, int(replicate)])  # the same whatever the block size
+                picks = starts + (rng.random(len(starts)) * widths).astype(np.intp)
+                times[:] = np.bincount(order[picks], minlength=stage.size)
+                if len(alone):
+                    times[alone] = 2 * rng.integers(2, size=len(alone))
+            return np.multiply(drawn.T, spread * grown, order="C") + (1 - spread)
+
+        coefficients = np.full(self.replicates, excess / (self.replicates - 1))
+        return Plan(stage.units, coefficients, multiplicities, self.replicates - 1)

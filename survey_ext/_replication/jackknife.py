@@ -1,0 +1,200 @@
+"""The jackknife: delete one unit, delete a group across strata (Kott 2001), or within them (Valliant, 6)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from survey_ext import _limits
+from survey_ext._arrays.grouping import Grouping, compact, cross
+from survey_ext._arrays.types import Floats, Ints
+from survey_ext._design.design import Design
+from survey_ext._design.stage import Stage
+from survey_ext._errors import SurveyError, check_choice, listing, plural
+from survey_ext._frames.checks import flag, whole_number
+from survey_ext._frames.labels import Name
+from survey_ext._frames.table import Columns
+from survey_ext._replication.plan import Plan, Scheme, first_stage, shrinkage
+
+
+@dataclass(frozen=True)
+class Jackknife(Scheme):
+    verb: ClassVar[str] = "jackknife"
+    exchangeable: ClassVar[bool] = False
+
+    groups: int | str | None = None
+    factor: str = "kott"
+    within_strata: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice(self.verb, "factor", self.factor, ("kott", "simple"))
+        object.__setattr__(self, "within_strata", flag(self.within_strata, self.verb, "within_strata"))
+        object.__setattr__(self, "seed", whole_number(self.seed, self.verb, "seed", least=0))
+        if not isinstance(self.groups, str | None):
+            object.__setattr__(self, "groups", whole_number(self.groups, self.verb, "groups", least=2))
+            _limits.check_limit("jackknife: groups", int(self.groups or 0), _limits.REPLICATES, "Use fewer.")
+
+    @property
+    def columns(self) -> tuple[Name, ...]:
+        return (self.groups,) if isinstance(self.groups, str) else ()
+
+    def describe(self) -> str:
+        if self.groups is None:
+            return "jackknife, deleting one unit at a time"
+        groups = f"the groups of {self.groups}" if isinstance(self.groups, str) else f"{self.groups} groups"
+        return f"jackknife, {groups}" + (" in each stratum" if self.within_strata else "")
+
+    def plan(self, design: Design, table: Columns) -> Plan:
+        stage = first_stage(design, self.verb)
+        if self.groups is None:
+            return _delete_one(design, stage)
+        if isinstance(self.groups, str):
+            groups, describe = _read_groups(design, table, self.groups)
+        else:
+            groups, describe = _deal(stage, self.groups, self.seed, self.within_strata), lambda k: f"group {k + 1}"
+        # Units of one stratum and group always share a multiplicity.
+        parts = cross([stage.strata, groups], stage.size)
+        units = parts if stage.units is None else parts.take(stage.units.codes)
+        layout = _Parts(stage, stage.strata.take(parts.first), groups.codes[parts.first], parts.counts)
+        return (_within_strata if self.within_strata else _across_strata)(layout, units, self.factor, describe)
+
+
+def growth(stage: Stage) -> Floats:
+    """Per stratum, the multiplicity of the units that stay when one is deleted."""
+    return stage.strata.counts / np.maximum(stage.strata.counts - 1, 1)
+
+
+def _delete_one(design: Design, stage: Stage) -> Plan:
+    strata = stage.strata
+    deleted = np.flatnonzero(strata.spread(stage.share) > 0)
+    grown = growth(stage)
+
+    def multiplicities(replicates: Ints) -> Floats:
+        own = strata.codes[deleted[replicates]]
+        block = np.where(strata.codes[:, None] == own, grown[own], 1.0)
+        block[deleted[replicates], np.arange(len(own))] = 0
+        return block
+
+    def describe(replicate: int) -> str:
+        return f"without {design.describe_unit(deleted[replicate])}"
+
+    coefficients = strata.spread(stage.share / grown)[deleted]
+    return Plan(stage.units, coefficients, multiplicities, describe=describe, deleted=deleted)
+
+
+def _deal(stage: Stage, count: int, seed: int, within_strata: bool) -> Grouping:
+    """Systematically, stratum after stratum, in random order within each."""
+    dealt = np.flatnonzero(stage.strata.spread(stage.share) > 0)
+    if 0 < len(dealt) < count and not within_strata:
+        raise SurveyError(
+            f"jackknife: groups={count} is more than the {plural(len(dealt), 'first-stage unit')} outside certainty "
+            "strata. Use fewer groups, or jackknife() to delete one unit at a time."
+        )
+    shuffled = np.random.default_rng(seed).permutation(dealt)
+    codes = np.zeros(stage.size, np.intp)
+    codes[shuffled[np.argsort(stage.strata.codes[shuffled], kind="stable")]] = np.arange(len(dealt)) % count
+    return Grouping(codes, count)
+
+
+def _read_groups(design: Design, table: Columns, name: str) -> tuple[Grouping, Callable[[int], str]]:
+    table.require([name], "jackknife")
+    stage, factor = design.first, table.factor(name, "label")
+    sampled = stage.row_strata.spread(stage.share) > 0
+    if (nulls := factor.nulls & sampled).any():
+        raise SurveyError(
+            f"jackknife: the groups column {name!r} is null in {plural(nulls.sum(), 'row')}. "
+            "Every row outside certainty strata needs a group."
+        )
+    groups = factor if stage.units is None else factor.take(stage.units.first)
+    if stage.units is not None:
+        split = np.unique(stage.units.codes[(groups.codes[stage.units.codes] != factor.codes) & sampled])
+        if len(split):
+            raise SurveyError(
+                f"jackknife: the groups of {name!r} split "
+                f"{listing([design.describe_unit(u) for u in split[:5]], len(split))}. "
+                "Put each first-stage cluster into one group."
+            )
+    return groups, lambda group: f"{name}={factor.labels[group]!r}"
+
+
+@dataclass(frozen=True, eq=False)
+class _Parts:
+    """The occupied crossings of strata and groups."""
+
+    stage: Stage
+    strata: Grouping
+    group: Ints
+    size: Ints  # first-stage units
+
+    @property
+    def stratum_size(self) -> Floats:
+        return self.strata.spread(self.stage.strata.counts.astype(float))
+
+    @property
+    def sampled(self) -> Ints:
+        return np.flatnonzero(self.strata.spread(self.stage.share) > 0)
+
+    def refuse_undivided(self) -> None:
+        stage = self.stage
+        if len(whole := np.flatnonzero((self.strata.counts == 1) & (stage.strata.counts > 1) & (stage.share > 0))):
+            raise SurveyError(
+                f"jackknife: all units of {listing([stage.describe(h) for h in whole[:5]], len(whole))} are in one "
+                "group. Spread each stratum over several groups."
+            )
+
+
+def _within_strata(parts: _Parts, units: Grouping, factor: str, describe: Callable[[int], str]) -> Plan:
+    parts.refuse_undivided()
+    strata, deleted, n = parts.strata, parts.sampled, parts.stratum_size
+    groups = strata.spread(strata.counts.astype(float))
+    simple = groups / np.maximum(groups - 1, 1)
+    grown = simple if factor == "simple" else n / np.maximum(n - parts.size, 1)
+
+    def multiplicities(replicates: Ints) -> Floats:
+        own = deleted[replicates]
+        block = np.where(strata.codes[:, None] == strata.codes[own], grown[own], 1.0)
+        block[own, np.arange(len(own))] = 0
+        return block
+
+    def name(replicate: int) -> str:
+        part = deleted[replicate]
+        return f"without {describe(parts.group[part])} of {parts.stage.describe(strata.codes[part])}"
+
+    coefficients = (strata.spread(parts.stage.share) / simple)[deleted]
+    return Plan(units, coefficients, multiplicities, len(deleted) - (parts.stage.share > 0).sum(), describe=name)
+
+
+def _across_strata(parts: _Parts, units: Grouping, factor: str, describe: Callable[[int], str]) -> Plan:
+    sampled, strata, n, dropped = parts.sampled, parts.strata, parts.stratum_size, parts.size
+    numbered, labels = compact(parts.group[sampled], int(parts.group.max()) + 1)
+    count = numbered.size
+    if count == 1:
+        raise SurveyError("jackknife: there is only one group. Give at least two.")
+    replicate_of = np.full(len(n), -1)
+    replicate_of[sampled] = numbered.codes
+    simple = count / max(count - 1, 1)
+    if factor == "kott":
+        parts.refuse_undivided()
+    # Kott's extended form, where a stratum has too few units for every group to hold one. With several
+    # of them in one group, Z² = K / ((K-1) n (n - dropped)) keeps the variance of a total unbiased.
+    z = np.sqrt(simple / (n * np.maximum(n - dropped, 1)))
+    extended = n < count
+    stay = np.where(extended, dropped * z, dropped / np.maximum(n - dropped, 1))
+    leave = np.where(n == 1, z, np.where(extended, (dropped - n) * z, -1.0))  # a lonely unit can only grow
+    largest, shrink = shrinkage(parts.stage)
+
+    def multiplicities(replicates: Ints) -> Floats:
+        own = replicate_of[:, None] == replicates
+        if factor == "simple":
+            change = np.where(own, -1.0, simple - 1)
+        else:
+            change = np.where(own, leave[:, None], strata.spread(strata.sum(own * stay[:, None])))
+        block = 1 + change * strata.spread(shrink)[:, None]
+        return np.where(np.abs(block) < 1e-12, 0.0, block)
+
+    coefficients = np.full(count, largest / simple if count else 0.0)
+    return Plan(units, coefficients, multiplicities, count - 1, True, lambda k: f"without {describe(labels[k])}")

@@ -1,0 +1,123 @@
+"""Replicators that avoid refits: one for the delete-one jackknife, one for published weights as they stand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from survey_ext._arrays.grouping import by_value, compact, cross
+from survey_ext._arrays.sparse import one_hot
+from survey_ext._arrays.types import Floats, Ints
+from survey_ext._design.design import Design
+from survey_ext._design.totals import Term
+from survey_ext._frames.table import Columns
+from survey_ext._replication.jackknife import growth
+from survey_ext._replication.plan import Plan, Scheme
+from survey_ext._replication.replicator import Block, Replicator
+from survey_ext._weighting.chain import Chain
+from survey_ext._weighting.sample import Sample
+
+
+def replicator_for(sample: Sample, scheme: Scheme, table: Columns) -> Replicator:
+    sources = [table.column(name).root for name in scheme.columns if name in table]
+    if sample.last_replicator is not None and sample.last_replicator[:2] == (scheme, sources):
+        return sample.last_replicator[2]
+    design, chain, plan = sample.design, sample.chain, scheme.plan(sample.design, table)
+    replicator: Replicator
+    if plan.deleted is not None and (design.first.units is None or not chain.applied):
+        replicator = DeleteOne(chain, plan, design)
+    elif plan.columns is not None and not chain.applied:
+        replicator = AsPublished(chain, plan)
+    else:
+        replicator = Replicator(chain, plan)
+    sample.last_replicator = (scheme, sources, replicator)
+    return replicator
+
+
+class DeleteOne(Replicator):
+    """Deleting either of two rows of one stratum, atom and base weight gives the same fit, and without
+    steps so does deleting any unit of a stratum. Each such *kind* of unit is fitted once."""
+
+    def __init__(self, chain: Chain, plan: Plan, design: Design) -> None:
+        assert plan.deleted is not None
+        self.stage, self.deleted = design.first, plan.deleted
+        stage = self.stage
+        self.kinds = (
+            cross([stage.strata, chain.atoms, by_value(chain.base)], stage.size) if chain.applied else stage.strata
+        )
+        self.fit_of, self.kind_of_fit = compact(self.kinds.codes[self.deleted], self.kinds.size)
+        self._members = np.argsort(self.fit_of.codes, kind="stable")
+        self._starts = np.concatenate([[0], np.cumsum(self.fit_of.counts)])
+        self._own: WeakKeyDictionary[Term, Any] = WeakKeyDictionary()
+        rows = self.kinds if stage.units is None else self.kinds.take(stage.units.codes)
+        super().__init__(chain, plan, rows, self.fit_of.size)
+
+    def own(self, term: Term) -> Any:
+        """Each unit's base-weighted part in the totals."""
+        if term not in self._own:
+            rows, units = term.sparse(self.chain.base), self.stage.units
+            self._own[term] = rows if units is None else one_hot(units.codes, units.size).T.tocsr() @ rows
+        return self._own[term]
+
+    def blocks(self, fits: Ints, most: int) -> Iterator[Block]:
+        kinds, columns = self.kind_of_fit[fits], np.arange(len(fits))
+        strata = self.stage.strata.codes[self.kinds.first]
+        grown = growth(self.stage)[strata[kinds]]
+        undeleted = np.where(strata[:, None] == strata[kinds], grown, 1.0)
+        left = np.ones(undeleted.shape)
+        left[kinds, columns] = 1 - 1 / self.kinds.counts[kinds]
+        factor = self.refit(fits, undeleted * left, lambda: left, self._members[self._starts[fits]])
+        shared = Block(self, fits, undeleted, factor)
+        weights, totals = shared.weights, cache(shared.totals)
+        members = self._members[self._starts[fits[0]] : self._starts[fits[-1] + 1]]
+        for replicates in np.split(members, range(most, len(members), most)):
+            column, units = self.fit_of.codes[replicates] - fits[0], self.deleted[replicates]
+            scale = grown[column] * (1 if factor is None else factor[self.chain.atoms.codes[units], column])
+            yield _Deletions(self, replicates, column, scale, totals, weights)
+
+
+class _Deletions(Block):
+    """Each replicate is its kind's fit with nothing deleted, less its own unit."""
+
+    def __init__(
+        self, owner: DeleteOne, replicates: Ints, column: Ints, scale: Floats, totals: Any, weights: Any
+    ) -> None:
+        self.replicates, self._column, self._scale = replicates, column, scale
+        self._parent, self._shared_totals, self._shared_weights = owner, totals, weights
+
+    def totals(self, term: Term) -> Floats:
+        own = self._parent.own(term)[self._parent.deleted[self.replicates]].toarray().T * self._scale
+        totals = self._shared_totals(term)[:, self._column] - own
+        totals[np.abs(totals) <= 1e-13 * np.abs(own)] = 0  # a domain that the deletion empties
+        return totals
+
+    def weights(self) -> Iterator[Floats]:
+        units = self._parent.stage.units
+        for column, shared in enumerate(self._shared_weights()):
+            for unit in self._parent.deleted[self.replicates[self._column == column]]:
+                weights = shared.copy()
+                weights[unit if units is None else units.codes == unit] = 0
+                yield weights
+
+
+class AsPublished(Replicator):
+    """With no step to refit, the frame's own columns are the final weights, and are read in place."""
+
+    def blocks(self, fits: Ints, most: int) -> Iterator[Block]:
+        yield _Columns(self, fits)
+
+
+class _Columns(Block):
+    def __init__(self, owner: Replicator, replicates: Ints) -> None:
+        self._owner, self.replicates = owner, replicates
+
+    def totals(self, term: Term) -> Floats:
+        return np.column_stack([term.totals(weights) for weights in self.weights()])
+
+    def weights(self) -> Iterator[Floats]:
+        assert self._owner.plan.columns is not None
+        return (self._owner.plan.columns[r] for r in self.replicates)

@@ -1,0 +1,85 @@
+"""What an Estimate needs of whatever computed it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._errors import SurveyError
+
+
+@dataclass(frozen=True)
+class Request:
+    """A variance method with its options. No method means the source's default."""
+
+    method: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def over(self, default: Request) -> Request:
+        """This request, with what it leaves open taken from `default`."""
+        if self.method is None:
+            return Request(default.method, {**default.options, **self.options})
+        return default if self.method == default.method and not self.options else self
+
+    def agreed(self, other: Request) -> Request:
+        """The one method of two estimates that are to be combined."""
+        if self.method is not None and other.method is not None and self != other:
+            raise SurveyError(
+                f"These estimates are from one sample but use different replicates ({self.method} and {other.method}, "
+                "or other options). Combine them first, and then choose the scheme."
+            )
+        return other if self.method is None else self
+
+
+class Source(ABC):
+    """A vector of estimates with a joint sampling distribution."""
+
+    value: Floats
+
+    @abstractmethod
+    def variance(self, request: Request, full: bool) -> Floats:
+        """The covariance matrix if `full`, else its diagonal. Refuses unknown methods and options."""
+
+    @abstractmethod
+    def df(self, request: Request, mix: Sparse | None = None) -> Floats:
+        """Degrees of freedom of each estimate, or of each row's linear combination in the CSR matrix `mix`."""
+
+    @abstractmethod
+    def join(self, other: Source) -> Source | None:
+        """The two as one source, this one's estimates first; None if they are independent.
+
+        Raises if they are dependent but their covariance is not to be had.
+        """
+
+    def after(self, first: Source) -> Source | None:
+        """`first.join(self)`, for a `first` that does not know this kind of source."""
+        if self.join(first) is not None:
+            raise SurveyError("a - b: these two kinds of estimate can be subtracted only in the other order.")
+        return None
+
+    @abstractmethod
+    def methods(self) -> list[str]:
+        """The methods that `compare_se` should try, the default first."""
+
+    def rows_used(self, mix: Sparse) -> Ints | None:
+        """How many distinct rows each combination uses, if that is known."""
+        return None
+
+    def describe(self, request: Request) -> str:
+        """The method in a few words, for printing."""
+        return request.method or self.methods()[0]
+
+    def interval(self, request: Request, level: float) -> tuple[Floats, Floats] | None:
+        """The confidence limits, if they are not estimate ± t × se."""
+        return None
+
+    def srs_variance(self, full: bool) -> Floats:
+        """The variance under simple random sampling with replacement, for design effects."""
+        raise SurveyError("deff: this estimate has no counterpart under simple random sampling.")
+
+    def decompose(self, full: bool) -> tuple[Floats, Floats]:
+        """The variance within and between cells."""
+        raise SurveyError("decompose: the decomposition does not apply to this estimate. Use se().")

@@ -1,0 +1,1 @@
+"""The recipe as JSON, and the columns that carry it on a frame."""

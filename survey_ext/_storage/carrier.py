@@ -1,0 +1,122 @@
+"""The three columns by which a frame carries its design, and how they are written.
+
+pandas loses `attrs` in a merge and polars loses a subclass in a filter, but both keep a categorical
+column's categories. So the recipe is a category, and the rows show a short label.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from survey_ext._errors import SurveyError
+from survey_ext._frames.column import Column
+from survey_ext._frames.fingerprint import fingerprint, number_hashes, row_hashes
+from survey_ext._frames.labels import Name, plain
+from survey_ext._frames.table import Columns, Table, from_columns
+from survey_ext._storage import codec
+from survey_ext._storage.recipe import Recipe, Stamp, Tracked
+from survey_ext._storage.state import State
+from survey_ext._storage.store import STORE, Stored
+
+WEIGHT, DESIGN, ROW = "survey_weight", "survey_design", "survey_row"
+BASE_WEIGHT, DOMAIN, REPLICATE = "survey_base_weight", "survey_domain", "survey_replicate_"
+LABEL = re.compile(r"design [0-9a-f]{10}")
+_PRINTED_WHOLE = 60  # pandas prints a frame of up to this many rows in full
+_PRINTED_WIDTH = 56
+
+
+def label_of(body: str) -> str:
+    return f"design {hashlib.sha256(body.encode(errors='replace')).hexdigest()[:10]}"
+
+
+def labelled(body: str) -> str:
+    """The recipe, opening with its label and enough blanks that a printed cell shows nothing else."""
+    return f'{{"label":"{label_of(body)}",'.ljust(_PRINTED_WIDTH) + body[1:]
+
+
+def body_of(text: str) -> str:
+    return "{" + text[_PRINTED_WIDTH:]
+
+
+def is_domain_column(name: Name) -> bool:
+    return isinstance(name, str) and re.fullmatch(rf"{DOMAIN}(_\d+)?", name) is not None
+
+
+def free_name(stem: str, table: Columns) -> str:
+    return next(name for i in range(1, len(table.names) + 2) if (name := f"{stem}_{i}" if i > 1 else stem) not in table)
+
+
+def own_columns(state: State) -> list[Name]:
+    """The columns that an earlier `to_frame()` added beside the weight."""
+    if state.placement is None:
+        return []
+    exported = [f"{REPLICATE}{i + 1}" for i in range(state.placement.origin.stamp.exported)]
+    return [DESIGN, ROW, *(name for name in exported if name not in state.recipe.columns)]
+
+
+def write(state: State, extra: Mapping[str, Any], design: bool) -> Any:
+    """The frame with its weight, any `extra` columns, and if `design` the carrier."""
+    table, recipe = state.table.drop(own_columns(state)), state.recipe
+    columns = {WEIGHT: state.in_frame_order(state.sample.weights), **extra}
+    if not design:
+        table = table.drop(name for name in recipe.columns if is_domain_column(name))
+    known = {name: state.rows.column(name) for name in recipe.columns}
+    if design and recipe.design.weight == WEIGHT:  # the base weight must outlive the column's new values
+        base = free_name(BASE_WEIGHT, table)
+        columns[base] = table.numbers(WEIGHT)
+        recipe = replace(recipe, design=replace(recipe.design, weight=base))
+        known[base] = Column(base, parent=known.pop(WEIGHT))
+    clashes = [name for name in (*extra, *([DESIGN, ROW] if design else [])) if name in table]
+    if clashes := clashes + [WEIGHT] * (design and WEIGHT in recipe.columns):
+        raise SurveyError(f"to_frame: the frame's own column {clashes[0]!r} would be overwritten. Rename it first.")
+    if design:
+        text = _keep(state, recipe, known, len(extra))
+        position = np.arange(len(table)) if state.placement is None else state.placement.position
+        columns |= {
+            DESIGN: _design_column(text, table),
+            ROW: position.astype(np.int32 if len(state.rows) < 2**31 else np.int64),
+        }
+    return table.export(columns)
+
+
+def _keep(state: State, recipe: Recipe, known: dict[Name, Column], exported: int) -> str:
+    """Stamps the recipe, and stores the sample for the frame's filtered pieces."""
+    collapsed = {name for step in recipe.steps if getattr(step, "collapse", None) for name in step.columns}
+    tracked = []
+    for name in recipe.columns:
+        order = known[name].category_order() if name in collapsed else None
+        tracked.append(Tracked(name, fingerprint(row_hashes(known[name])), tuple(map(plain, order or ()))))
+    stamp = Stamp(len(state.rows), fingerprint(number_hashes(state.sample.weights)), tuple(tracked), exported)
+    body = codec.dumps(recipe, stamp)
+    stored = STORE.get(label_of(body))
+    if stored is None:
+        stored = Stored(
+            labelled(body),
+            recipe,
+            stamp,
+            from_columns(list(known.values()), stamp.rows),
+            state.sample,
+            state.sample.weights,
+        )
+        STORE.put(label_of(body), stored)
+    state.fit.stored = stored
+    return stored.text
+
+
+def _design_column(text: str, table: Table) -> Any:
+    label = label_of(body_of(text))
+    if table.is_polars:
+        return pl.repeat(label, len(table), dtype=pl.Enum([label, text]), eager=True)
+    codes = np.zeros(len(table), np.int8)
+    # On the way from pandas to polars an unused category is dropped, so one row that does not print uses it.
+    if len(codes) > _PRINTED_WHOLE:
+        codes[len(codes) // 2] = 1
+    return pd.Categorical.from_codes(codes, [label, text])

@@ -1,0 +1,48 @@
+"""The Survey class, and its registration as `.survey` on frames."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+import polars as pl
+
+from survey_ext._verbs.analysis import AnalysisVerbs
+from survey_ext._verbs.estimation import EstimationVerbs
+from survey_ext._verbs.leaving import LeavingVerbs
+from survey_ext._verbs.looking import LookingVerbs
+from survey_ext._verbs.models import ModelVerbs
+from survey_ext._verbs.weighting import WeightingVerbs
+
+
+class Survey(WeightingVerbs, AnalysisVerbs, ModelVerbs, LookingVerbs, LeavingVerbs, EstimationVerbs):
+    """A frame with its sampling design and weighting steps: what `df.survey` gives.
+
+    Every verb returns a new Survey and leaves the frame as it is. Weights are fitted at first use, and
+    every standard error accounts for every step.
+
+    >>> import polars as pl
+    >>> df = pl.DataFrame({"sex": ["f", "f", "m", "m", "m"], "y": [1, 2, 3, 6, 6]})
+    >>> mean = df.survey.rake({"sex": {"f": 0.5, "m": 0.5}}).mean("y")
+    >>> round(mean.estimate, 3), round(mean.se(), 3)
+    (3.25, 0.497)
+    """
+
+    __module__ = "survey_ext"
+
+
+def survey(frame: Any) -> Survey:
+    """`frame.survey` as a function, which type checkers can follow."""
+    return frame if isinstance(frame, Survey) else Survey(frame)
+
+
+class _Accessor:
+    """Unlike polars' own namespaces this keeps nothing on the frame, which may change in place."""
+
+    def __get__(self, frame: Any, owner: type | None = None) -> Any:
+        return Survey if frame is None else Survey(frame)
+
+
+def register() -> None:
+    for frame_type in (pd.DataFrame, pl.DataFrame, pl.LazyFrame):
+        setattr(frame_type, "survey", _Accessor())  # noqa: B010

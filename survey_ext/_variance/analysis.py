@@ -1,0 +1,101 @@
+"""The source behind every design-based Estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from survey_ext import _limits
+from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._errors import SurveyError, warn
+from survey_ext._frames.fingerprint import same_values
+from survey_ext._results.source import Request, Source
+from survey_ext._variance import lu_gelman, methods
+from survey_ext._variance.measured import Measured, Piece
+
+
+class Analysis(Source):
+    def __init__(self, pieces: Sequence[Piece]) -> None:
+        self.measured = Measured(pieces)
+        self.value = self.measured.value
+        self._variances: dict[Any, Floats] = {}
+
+    def variance(self, request: Request, full: bool) -> Floats:
+        method = methods.settle(self.measured, request)
+        if (method.key, full) not in self._variances:
+            if full:
+                _limits.check_limit(
+                    "The number of estimates in a covariance",
+                    len(self.value),
+                    _limits.COVARIANCE_SIDE,
+                    "Use fewer groups.",
+                )
+            variance = method.variance(self.measured, full)
+            self._variances[method.key, full] = self._without_false_zeros(variance, method.df(self.measured, None))
+        return self._variances[method.key, full]
+
+    def _without_false_zeros(self, variance: Floats, df: Floats) -> Floats:
+        """A domain inside one unit shows no variation, which is no evidence that there is none."""
+        measured, own = self.measured, variance.diagonal() if variance.ndim == 2 else variance
+        linear = np.concatenate([np.full(len(p.statistic.value), p.statistic.is_linear) for p in measured.pieces])
+        blind = (df <= 0) & ((own <= (1e-13 * self.value) ** 2) | ((measured.units_and_strata()[0] <= 1) & ~linear))
+        if len(news := np.flatnonzero(blind & ~np.isnan(self.value))):
+            warn(
+                f"There are no degrees of freedom for {measured.names(news)}, so the standard error and interval are "
+                "NaN. "
+                "The domain needs at least two first-stage units in some stratum."
+            )
+        variance = lu_gelman.scaled(variance, np.where(blind | np.isnan(self.value), np.nan, 1.0))
+        return np.maximum(variance, 0) if variance.ndim == 1 else variance
+
+    def df(self, request: Request, mix: Sparse | None = None) -> Floats:
+        return methods.settle(self.measured, request).df(self.measured, mix)
+
+    def rows_used(self, mix: Sparse) -> Ints:
+        return self.measured.touched(None, mix)
+
+    def methods(self) -> list[str]:
+        return methods.applicable(self.measured)
+
+    def describe(self, request: Request) -> str:
+        return methods.settle(self.measured, request).description
+
+    def srs_variance(self, full: bool) -> Floats:
+        return lu_gelman.unbiased_srs(self.measured, full)
+
+    def decompose(self, full: bool) -> tuple[Floats, Floats]:
+        methods.settle(self.measured, Request("decomposition"))
+        within = self.variance(Request("conditional"), full)
+        return within, np.where(np.isnan(within), np.nan, lu_gelman.between(self.measured, full))
+
+    def join(self, other: Source) -> Source | None:
+        if not isinstance(other, Analysis):
+            return other.after(self)
+        mine, theirs = self.measured.pieces, other.measured.pieces
+        if not same_rows(mine[0], theirs[0]):
+            return None
+        first, second = (replace(a.measured.design.settings, weight=None) for a in (self, other))
+        if first != second:
+            raise SurveyError(
+                "a - b: both estimates are from the same rows, but declare different strata, clusters or fpc, so their "
+                "covariance is not defined. Compute both from one design."
+            )
+        return Analysis([*mine, *theirs])
+
+
+def same_rows(first: Piece, second: Piece) -> bool:
+    """Whether two estimates are from one sample, also where `.survey` was called on the frame twice."""
+    if first.sample is second.sample:
+        return True
+    shared = [name for name in (*first.outcomes, *second.outcomes) if name in first.rows and name in second.rows]
+    if len(first.rows) != len(second.rows) or not shared:
+        return False
+    design = [
+        n for p in (first, second) for n in p.sample.design.settings.columns if n in first.rows and n in second.rows
+    ]
+    return all(
+        same_values(first.rows.column(name), second.rows.column(name)) for name in dict.fromkeys(shared + design)
+    )

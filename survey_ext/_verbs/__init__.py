@@ -1,0 +1,1 @@
+"""The fluent verbs of a Survey, by subject."""

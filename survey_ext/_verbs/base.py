@@ -1,0 +1,41 @@
+"""What all verbs share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+from survey_ext._errors import SurveyError
+from survey_ext._frames.labels import Name
+from survey_ext._frames.lazy import open_table
+from survey_ext._frames.table import Table, is_frame
+from survey_ext._storage.opening import open_state
+from survey_ext._storage.state import State
+from survey_ext._verbs.context import Context
+
+
+class SurveyBase:
+    def __init__(self, frame: Any) -> None:
+        if not is_frame(frame):
+            raise SurveyError(f"A Survey is made from a pandas or polars frame, not from {type(frame).__name__}.")
+        self._table: Table = open_table(frame)
+
+    @cached_property
+    def _state(self) -> State:
+        """Read at first use, so that `reset()` and `design()` can be reached on a frame whose design is broken."""
+        return open_state(self._table)
+
+    def _with(self, state: State) -> Self:
+        survey = object.__new__(type(self))
+        survey._table, survey._state = state.table, state
+        return survey
+
+    def _open(self, verb: str, columns: Sequence[Name] = (), where: Any = None) -> Context:
+        """Fits the weights if need be. `columns` are those that the caller is about to read."""
+        return Context(self._state, verb, columns, where)
+
+    @property
+    def survey(self) -> Self:
+        """The survey itself, so that `.survey` may be repeated in a chain."""
+        return self

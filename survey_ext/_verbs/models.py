@@ -1,0 +1,89 @@
+"""The verbs that fit models of the cell means. Their numerics load at first use."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from survey_ext._errors import check_choice
+from survey_ext._frames.checks import flag
+from survey_ext._models.fit import ModelFit
+from survey_ext._verbs.base import SurveyBase
+
+
+class ModelVerbs(SurveyBase):
+    def smooth(self, y: Any, population: Any, by: Any, *, model: str = "ar1", count: Any = None) -> ModelFit:
+        """Poststratifies on one ordered column, with the poststratum means smoothed by a model.
+
+        Small and empty poststrata borrow from the others, in place of being collapsed (Lazzeroni and
+        Little 1998). The fit is by maximum likelihood. It treats the respondents of a poststratum as a
+        simple random sample, and warns if the survey's weights or clusters say otherwise.
+
+        Parameters
+        ----------
+        y
+            The outcome. Rows where it is null are left out.
+        population
+            A frame with the column `by` and a column of counts, summed over any other columns; or
+            {level: count}. Shares that sum to 1 stand for an infinite population.
+        by
+            The poststratifier. Numbers give the spacing; other ordered levels are equally spaced.
+        model
+            "xre": exchangeable means. "reg": means scattered about a line. "ar1": neighbouring means
+            are correlated. "reg+ar1": both.
+        count
+            The column of counts. It may be left out if it is the only one that the survey lacks.
+
+        >>> import polars as pl
+        >>> df = pl.DataFrame({"age": [1, 1, 1, 2, 2, 2, 4, 4, 5, 5], "y": [1, 2, 3, 3, 4, 5, 6, 8, 9, 8]})
+        >>> fit = df.survey.smooth("y", {1: 100, 2: 150, 3: 200, 4: 250, 5: 300}, "age")
+        >>> round(fit.mean().estimate, 2), round(fit.mean().se(), 2), fit.mean().df
+        (0.0, 0.0, 2.0)
+        """
+        from survey_ext._models.smoothing import MODELS, fit_smooth
+
+        check_choice("smooth", "model", model, MODELS)
+        y = self._table.one(y, "smooth")
+        by = self._table.one(by[0] if isinstance(by, list) and len(by) == 1 else by, "smooth: by=")
+        return fit_smooth(self._open("smooth", (y, by)), y, population, by, model, count)
+
+    def mrp(
+        self, formula: str, population: Any, *, count: Any = None, family: str = "gaussian", reml: bool = False
+    ) -> ModelFit:
+        """Multilevel regression and poststratification (Gelman 2007, section 3).
+
+        The regression predicts every cell of the population table, with or without respondents, and
+        `mean` averages the predictions by the cells' counts. The fit uses no survey weights, and warns
+        if they differ within a cell or if clusters are left out of the formula.
+
+        Parameters
+        ----------
+        formula
+            Fixed effects as formulaic reads them, and varying intercepts:
+            "y ~ female*black + C(edu) + (1|state) + (1|age:edu)". Without any (1|...) it is classical
+            regression. A predictor of states or other levels may be in the population table alone; a
+            declared cluster may be in the survey alone. Expressions in a formula run as Python code.
+        population
+            A frame with the formula's columns and a column of counts.
+        count
+            The column of counts. It may be left out if the survey and the formula have all the others.
+        family
+            "gaussian", or "binomial" for a 0/1 outcome: logistic, by the Laplace approximation.
+        reml
+            Estimates the variances by restricted maximum likelihood. Gaussian only.
+
+        >>> import polars as pl
+        >>> df = pl.DataFrame({"state": list("aaabbbcc"), "y": [1, 2, 3, 4, 5, 6, 7, 9]})
+        >>> census = pl.DataFrame({"state": list("abcd"), "N": [100, 200, 300, 400]})
+        >>> df.survey.mrp("y ~ (1|state)", census).mean(by="state").estimate.round(2)
+        array([0.0])
+        """
+        from survey_ext._models.formula import parse_formula
+        from survey_ext._models.population import as_table
+        from survey_ext._models.regression import fit_regression
+
+        check_choice("mrp", "family", family, ("gaussian", "binomial"))
+        table = as_table(population, "mrp")
+        parsed = parse_formula(formula, lambda name: name in self._table or name in table)
+        self._table.require([parsed.outcome], "mrp")
+        context = self._open("mrp", [n for n in (parsed.outcome, *parsed.variables) if n in self._table])
+        return fit_regression(context, parsed, table, count, family, flag(reml, "mrp", "reml"))

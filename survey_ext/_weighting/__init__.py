@@ -1,0 +1,1 @@
+"""Targets, cells, collapsing and the chain, with one file per step."""

@@ -1,0 +1,115 @@
+"""Passing weight on within classes: Valliant's (1) to (3), and the ratio form of Adeshiyan and Thompson."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from survey_ext._arrays.grouping import Grouping, cross
+from survey_ext._arrays.sparse import one_hot
+from survey_ext._arrays.types import Floats, Mask
+from survey_ext._errors import SurveyError, listing, plural
+from survey_ext._frames.labels import Name
+from survey_ext._weighting.collapsing import Collapse, Collapser, Tally
+from survey_ext._weighting.controls import empty_remedy
+from survey_ext._weighting.layout import Layout
+from survey_ext._weighting.step import Account, Atoms, Fitted, Link, Weights, ratio
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """The atoms `taking` get the weight of all those `involved`; the others keep their own."""
+
+    verb: str
+    atoms: Atoms
+    involved: Mask
+    taking: Mask
+    size: Floats | None = None
+
+
+def read_classes(transfer: Transfer, by: tuple[Name, ...]) -> tuple[Layout, Grouping]:
+    """The classes that occur among the atoms involved, and each atom's class."""
+    atoms = transfer.atoms
+    if not transfer.involved.any():
+        raise SurveyError(f"{transfer.verb}: no row with weight is eligible. Check the condition's values.")
+    classes, examples = atoms.cells(by, transfer.involved)
+    factors = [atoms.table.take(examples).factor(name, "natural") for name in by]
+    for name, factor in zip(by, factors, strict=True):
+        if factor.has_null:
+            atoms.refuse_nulls(name, transfer.involved, transfer.verb)
+    places = np.array([factor.codes for factor in factors], np.intp).reshape(len(by), classes.size).T
+    return Layout(by, [factor.labels for factor in factors], places), classes
+
+
+class ClassAdjusted(Fitted):
+    def __init__(
+        self, transfer: Transfer, layout: Layout, classes: Grouping, collapse: Collapse | None, weights: Weights
+    ) -> None:
+        self.transfer, self.layout, self.classes, self.collapse = transfer, layout, classes, collapse
+        self.keeps = transfer.taking | ~transfer.involved
+        self.incoming = weights.mass[:, 0]
+        self.collapser = Collapser(collapse, layout, transfer.verb) if collapse else None
+        self.merged = Grouping.each(layout.size)
+        self._roles = self._split(classes)
+        if self.collapser:
+            self.merged = self.collapser.for_sample(self._tally(self._roles, weights, counted=True).column(0))
+        self.factor = self._factors(self._roles, weights, further=False)[:, 0]
+
+    def _split(self, classes: Grouping) -> Grouping:
+        """Three groups to a class: those who take weight, those who pass it on, and the rest."""
+        transfer = self.transfer
+        return Grouping(3 * classes.codes + np.where(transfer.taking, 0, 2 - transfer.involved), 3 * classes.size)
+
+    def _tally(self, roles: Grouping, weights: Weights, counted: bool) -> Tally:
+        size = self.transfer.size
+        sums = roles.sum(weights.mass if size is None else weights.mass * size[:, None])
+        have, wanted = sums[::3], sums[::3] + sums[1::3]
+        if size is not None:  # weight without size must not vanish either
+            wanted = np.where((wanted == 0) & (roles.sum(weights.mass)[1::3] > 0), np.finfo(float).tiny, wanted)
+        return Tally(roles.sum(weights.draws.present())[::3] if counted else np.zeros(have.shape), wanted, have)
+
+    def refit(self, weights: Weights) -> Floats:
+        return self._factors(self._roles, weights, further=True)
+
+    def _factors(self, roles: Grouping, weights: Weights, further: bool) -> Floats:
+        collapser = self.collapser if further else None
+        tally = self._tally(roles, weights, counted=collapser is not None)
+        sums = tally.by(self.merged)
+        wanted, have = self.merged.spread(sums.wanted), self.merged.spread(sums.have)
+        coarser = collapser.for_replicates(self.merged, tally) if collapser else {}
+        for b, merged in coarser.items():
+            own = tally.column(b).by(merged)
+            wanted[:, b], have[:, b] = merged.spread(own.wanted), merged.spread(own.have)
+        stranded = (have <= 0) & (wanted > 0)
+        for b in np.flatnonzero(stranded.any(axis=0))[:1]:
+            raise self._stranded(roles, coarser.get(b, self.merged), stranded[:, b], weights.draws.name(b))
+        by_role = np.zeros((roles.size, have.shape[1]))
+        by_role[::3], by_role[2::3] = ratio(wanted, have, 1.0), 1.0
+        return roles.spread(by_role)
+
+    def _stranded(self, roles: Grouping, merged: Grouping, classes: Mask, where: str) -> SurveyError:
+        groups = np.unique(merged.codes[classes])
+        rows = merged.sum(roles.sum(self.transfer.atoms.rows)[1::3])
+        shown = [f"{self.layout.group_name(merged, g)} ({plural(rows[g], 'row')})" for g in groups[:5]]
+        remedy = empty_remedy(self.transfer.verb, self.collapse, bool(where))
+        return SurveyError(
+            f"{self.transfer.verb}: these classes have weight to pass on and nobody"
+            f"{'' if self.transfer.size is None else ' with a size above zero'} to take it{where}: "
+            f"{listing(shown, len(groups))}. {remedy if self.layout.columns else 'Check the condition.'}"
+        )
+
+    def link(self) -> Link:
+        transfer, groups = self.transfer, self.merged.take(self.classes.codes)
+        mass = self.incoming if transfer.size is None else self.incoming * transfer.size
+        passed, taken = mass * transfer.involved, mass * transfer.taking
+        score = ratio(passed, groups.spread(groups.sum(passed))) - ratio(taken, groups.spread(groups.sum(taken)))
+        effect = one_hot(groups.codes, groups.size, transfer.taking.astype(float))
+        return Link(effect, one_hot(groups.codes, groups.size, score), lambda slopes: slopes)
+
+    def cells(self) -> Grouping:
+        roles = Grouping(self._roles.codes % 3, 3)
+        return cross([self.merged.take(self.classes.codes), roles], len(roles.codes))
+
+    def account(self) -> Account:
+        return Account(merged=self.layout.merged_names(self.merged), cells_merged=self.layout.size - self.merged.size)

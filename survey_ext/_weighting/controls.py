@@ -1,0 +1,228 @@
+"""Targets bound to the sample's occupied cells: what poststratify, rake and calibrate must meet."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from survey_ext._arrays.grouping import Grouping, cross
+from survey_ext._arrays.types import Floats, Mask
+from survey_ext._errors import SurveyError, listing, plural
+from survey_ext._frames.labels import Name
+from survey_ext._weighting.collapsing import Collapse, Collapser, Tally
+from survey_ext._weighting.margins import for_each_group, match_margin
+from survey_ext._weighting.step import Account, Atoms, Weights, ratio
+from survey_ext._weighting.targets import Targets, scale
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """One margin after collapsing. An extra last level holds the cells that the margin skips."""
+
+    of_cell: Grouping
+    amount: Floats  # as the targets give it
+    pools: Grouping  # of levels
+    floating: Mask  # per level: its pool has skipped rows, so the share is of the other rows' weight
+
+    @cached_property
+    def _whole(self) -> Floats:
+        return self.pools.spread(self.pools.sum(self.amount))
+
+    @cached_property
+    def share(self) -> Floats:
+        """Of its pool."""
+        return self.amount / self._whole
+
+    def wanted(self, totals: Floats, sums: Floats | None = None) -> Floats:
+        """Each level's target from its pool's total; for floating levels, from the levels' current `sums`."""
+        of = self.pools.spread(totals)
+        if sums is not None and self.floating.any():
+            of = np.where(self.floating[:, None], self.pools.spread(self.pools.sum(sums)), of)
+        return self.amount[:, None] * (of / self._whole[:, None])
+
+
+class Controls:
+    """Cells are the occupied crossings of all margins. A pool is a group of `by`, or the whole sample."""
+
+    def __init__(
+        self,
+        verb: str,
+        targets: Targets,
+        atoms: Atoms,
+        weights: Weights,
+        *,
+        collapse: Collapse | None = None,
+        by: tuple[Name, ...] = (),
+        skip: bool = False,
+        split: Sequence[Name] = (),
+    ) -> None:
+        """`split` names further columns whose values must not share a cell."""
+        self.verb = verb
+        self.atoms = atoms
+        self.collapse = collapse
+        self.cells, self.examples = atoms.cells((*by, *targets.columns, *split), atoms.alive)
+        self._cells_are_atoms = np.array_equal(self.cells.codes, np.arange(len(atoms.rows)))
+        table = atoms.table if self._cells_are_atoms else atoms.table.take(self.examples)
+        for name in dict.fromkeys((*by, *(() if skip else targets.columns))):
+            if table.factor(name).has_null:
+                can_skip = verb == "rake" and name not in by
+                remedy = ', or leave such rows alone with missing="skip"' if can_skip else ""
+                atoms.refuse_nulls(name, atoms.alive, verb, remedy)
+        margins = [for_each_group(margin, by, table, verb) for margin in targets.margins]
+        self.matched = [match_margin(margin, table, verb, len(by)) for margin in margins]
+        self.collapsers = [Collapser(collapse, m.layout, verb) for m in self.matched] if collapse else []
+        self.merged = [c.fixed for c in self.collapsers] or [Grouping.each(m.layout.size) for m in self.matched]
+        self.rows = self.cells.sum(atoms.rows * atoms.alive)
+        for matched, merged in zip(self.matched, self.merged, strict=True):
+            matched.refuse_untargeted(merged, self.rows, verb)
+        self._read_amounts(targets, by)
+        mass = self.by_cell(weights.mass)
+        if collapse:
+            tallies = self._tallies(mass, self.rows[:, None])
+            self.merged = [c.for_sample(t.column(0)) for c, t in zip(self.collapsers, tallies, strict=True)]
+        self.levels = self._levels()
+        self._refuse_zero_targets()
+        self.refuse_empty(mass, weights)
+
+    def _read_amounts(self, targets: Targets, by: tuple[Name, ...]) -> None:
+        self.pools = Grouping.single(self.cells.size)
+        self._amounts: list[Floats] = []
+        self._cell_pools: list[Grouping] = []
+        self.notes: list[str] = []
+        self.fixed_total, self.kept_share = np.zeros(1), np.ones(1)
+        self.rescales = False
+        if not self.matched:
+            return
+        scaled = scale([m.margin for m in self.matched], by, targets.total, self.verb)
+        pool_of_cell = np.full(self.cells.size, -1)
+        for matched, amounts, pools in zip(self.matched, scaled.amounts, scaled.pools, strict=True):
+            layout = matched.layout
+            groups = layout.lines(range(layout.fixed, len(layout.columns)))
+            pools = Grouping(pools.codes[np.minimum(groups.first, len(amounts) - 1)][groups.codes], pools.size)
+            self._cell_pools.append(pools)
+            self._amounts.append(np.pad(amounts, (0, layout.size - len(amounts))))
+            pool_of_cell = np.maximum(pool_of_cell, np.append(pools.codes, -1)[matched.cell_of])
+        if (pool_of_cell < 0).any():  # cells that every margin skips take the pool of their group
+            groups = cross(self.atoms.table.take(self.examples).encodings(by), self.cells.size)
+            of_group = np.full(groups.size, -1)
+            np.maximum.at(of_group, groups.codes, pool_of_cell)
+            pool_of_cell = of_group[groups.codes]
+            if (pool_of_cell < 0).any():
+                raise SurveyError(f"{self.verb}: every margin is null in all rows of a group. Fill in their levels.")
+        self.pools = Grouping(pool_of_cell, len(scaled.totals))
+        self._skipping = [self.pools.sum(m.cell_of == m.layout.size) > 0 for m in self.matched]
+        adrift = np.all(self._skipping, axis=0)  # no margin covers all rows, so none can set the total
+        self.rescales = bool(adrift.any()) and targets.total is not None
+        kept = scaled.are_shares | (adrift & (targets.total is None))
+        self.fixed_total, self.kept_share = np.where(kept, 0, scaled.totals), kept.astype(float)
+        self.notes = scaled.notes
+        if (kept & ~scaled.are_shares).any():
+            self.notes.append("Every margin skips some rows, so the targets act as shares; total= sets the sum.")
+
+    def _levels(self) -> list[Levels]:
+        levels = []
+        for i, (matched, merged) in enumerate(zip(self.matched, self.merged, strict=True)):
+            of_cell = Grouping(np.append(merged.codes, merged.size)[matched.cell_of], merged.size + 1)
+            pools = self._cell_pools[i].take(merged.first)
+            levels.append(Levels(of_cell, merged.sum(self._amounts[i]), pools, self._skipping[i][pools.codes]))
+        return levels
+
+    def by_cell(self, values: Floats) -> Floats:
+        return values if self._cells_are_atoms else self.cells.sum(values)
+
+    def to_atoms(self, values: Floats) -> Floats:
+        return values if self._cells_are_atoms else self.cells.spread(values)
+
+    def totals(self, mass: Floats) -> Floats:
+        """What each pool's weights must sum to: (pools × block)."""
+        fixed = np.repeat(self.fixed_total[:, None], mass.shape[1], axis=1)
+        return fixed + self.kept_share[:, None] * self.pools.sum(mass) if self.kept_share.any() else fixed
+
+    def _tallies(self, mass: Floats, present: Floats) -> list[Tally]:
+        """With targets scaled to the weight at hand, so that factors are relative to the overall one."""
+        tallies = []
+        for matched, amounts, pools in zip(self.matched, self._amounts, self._cell_pools, strict=True):
+            have = matched.sum(mass)
+            wanted = amounts[:, None] * pools.spread(pools.sum(have) / pools.sum(amounts)[:, None])
+            tallies.append(Tally(matched.sum(present), wanted, have))
+        return tallies
+
+    def coarser(self, mass: Floats, weights: Weights) -> dict[int, Controls]:
+        """The replicates of a block that collapse further, each with its own controls."""
+        if not self.collapse or self.collapse.replicates == "full":
+            return {}
+        tallies = self._tallies(mass, self.by_cell(weights.draws.present() * self.atoms.alive[:, None]))
+        changes = [c.for_replicates(m, t) for c, m, t in zip(self.collapsers, self.merged, tallies, strict=True)]
+        result = {}
+        for replicate in sorted(set().union(*changes)):
+            own = result[replicate] = copy.copy(self)
+            own.merged = [change.get(replicate, m) for change, m in zip(changes, self.merged, strict=True)]
+            own.levels = own._levels()
+        return result
+
+    def level_name(self, margin: int, level: int) -> str:
+        return self.matched[margin].layout.group_name(self.merged[margin], level)
+
+    def _refuse_zero_targets(self) -> None:
+        for margin, levels in enumerate(self.levels):
+            rows = levels.of_cell.sum(self.rows)[:-1]
+            if len(zero := np.flatnonzero((levels.share == 0) & (rows > 0))):
+                shown = [f"{self.level_name(margin, j)} ({plural(rows[j], 'row')})" for j in zero[:5]]
+                raise SurveyError(
+                    f"{self.verb}: the target is 0 for levels that have respondents: {listing(shown, len(zero))}. "
+                    "Correct the target, remove those rows, or join the level to another with collapse(merge=...)."
+                )
+
+    def refuse_empty(self, mass: Floats, weights: Weights) -> None:
+        if mass.min() > 0 and all((x.of_cell.counts[:-1] > 0).all() for x in self.levels):
+            return
+        totals = self.totals(mass)
+        for margin, levels in enumerate(self.levels):
+            sums = levels.of_cell.sum(mass)[:-1]
+            unused = (levels.pools.spread(totals) == 0) if weights.draws.name(0) else False
+            empty = (sums <= 0) & (levels.share[:, None] > 0) & ~np.asarray(unused)
+            for replicate in np.flatnonzero(empty.any(axis=0))[:1]:
+                which = np.flatnonzero(empty[:, replicate])
+                shown = listing([self.level_name(margin, j) for j in which[:5]], len(which))
+                where = weights.draws.name(int(replicate))
+                raise SurveyError(
+                    f"{self.verb}: these levels have a target but no respondent{where}: {shown}. "
+                    + empty_remedy(self.verb, self.collapse, bool(where))
+                )
+
+    def worst_miss(self, mass: Floats, factor: Floats) -> tuple[float, str]:
+        """The level that is furthest from its target, for one column."""
+        worst = (0.0, "")
+        for margin, levels in enumerate(self.levels):
+            sums = levels.of_cell.sum(mass * factor)[:-1]
+            wanted = levels.wanted(self.totals(mass), sums)
+            miss = np.nan_to_num(np.abs(ratio(sums, wanted, 1.0) - 1)[:, 0], nan=np.inf)
+            if miss[j := int(miss.argmax())] >= worst[0]:
+                worst = (
+                    miss[j],
+                    f"{self.level_name(margin, j)} achieved {sums[j, 0]:,.7g} against {wanted[j, 0]:,.7g} wanted",
+                )
+        return worst
+
+    def treated_alike(self) -> Grouping:
+        return cross([levels.of_cell for levels in self.levels], self.cells.size).take(self.cells.codes)
+
+    def account(self, iterations: int | None, rows_clipped: int | None = None) -> Account:
+        pairs = list(zip(self.matched, self.merged, strict=True))
+        names = [name for matched, merged in pairs for name in matched.layout.merged_names(merged)]
+        fewer = sum(matched.layout.size - merged.size for matched, merged in pairs)
+        return Account(iterations, names, fewer, rows_clipped, self.notes)
+
+
+def empty_remedy(verb: str, collapse: Collapse | None, in_replicate: bool) -> str:
+    if verb == "calibrate":
+        return "Combine levels in the data and the targets, or use rake(...).collapse(...)."
+    if collapse is None:
+        return "Merge small cells with their neighbours by adding .collapse(min_count=...) after this step."
+    if in_replicate and collapse.replicates == "full":
+        return 'Use collapse(replicates="hybrid"), or a larger min_count.'
+    return "Let collapse reach them: give min_count=, and list further columns in along=."

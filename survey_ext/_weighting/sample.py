@@ -1,0 +1,28 @@
+"""A whole sample with its design and fitted chain: what every estimate starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from survey_ext._arrays.types import Floats
+from survey_ext._design.design import Design
+from survey_ext._design.settings import DesignSettings
+from survey_ext._frames.table import Columns
+from survey_ext._weighting.chain import Chain
+from survey_ext._weighting.step import Step
+
+
+class Sample:
+    """Rows are in the order in which the design was declared. Only the columns in use are held."""
+
+    def __init__(self, settings: DesignSettings, steps: Sequence[Step], table: Columns) -> None:
+        own = table.select([*settings.columns, *(name for step in steps for name in step.columns)])
+        own.encodings([*settings.strata, *settings.cluster])
+        self.design = Design(settings, own)
+        self.chain = Chain(steps, own, self.design.base)
+        self.last_replicator: Any = None  # kept, since the next estimate mostly wants the same refits
+
+    @property
+    def weights(self) -> Floats:
+        return self.chain.weights

@@ -1,0 +1,196 @@
+"""The contract between the chain and a weighting step.
+
+The chain works on *atoms*: sets of rows that no step can tell apart. A step multiplies the weight of
+each atom by a factor, for a whole block of replicates at once.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from survey_ext._arrays.grouping import Grouping, cross
+from survey_ext._arrays.types import Floats, Ints, Mask, Sparse
+from survey_ext._errors import SurveyError, plural
+from survey_ext._frames.checks import check_amounts
+from survey_ext._frames.conditions import Condition
+from survey_ext._frames.labels import Name
+from survey_ext._frames.table import Columns
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The sample, or a block of replicates, summed by atom. Arrays are (atoms × block)."""
+
+    mass: Floats  # Σ multiplicity × base weight
+    count: Callable[[], Floats]  # Σ multiplicity
+    present: Callable[[], Floats]  # rows with a multiplicity other than zero
+    name: Callable[[int], str]  # " in replicate 3", or "" for the sample
+
+    def columns(self, which: Ints) -> Draws:
+        return Draws(
+            self.mass[:, which],
+            lambda: self.count()[:, which],
+            lambda: self.present()[:, which],
+            lambda column: self.name(int(which[column])),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The weights that reach a step."""
+
+    draws: Draws
+    factor: Floats | None  # the product of the earlier steps' factors, (atoms × block)
+
+    @cached_property
+    def mass(self) -> Floats:
+        return self.draws.mass if self.factor is None else self.draws.mass * self.factor
+
+    def columns(self, which: Ints) -> Weights:
+        return Weights(self.draws.columns(which), None if self.factor is None else self.factor[:, which])
+
+    def times(self, factor: Floats) -> Weights:
+        factor = factor if self.factor is None else self.factor * factor
+        return Weights(self.draws, np.broadcast_to(factor, self.draws.mass.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Atoms:
+    """What a step needs to know of the full sample."""
+
+    table: Columns  # one row for each atom
+    rows: Floats  # how many rows each stands for
+    base: Floats  # mean base weight; every row has it if some step `needs_unit_weights`
+    alive: Mask  # still has weight
+    ineligible: Mask
+
+    def after(self, fitted: Fitted) -> Atoms:
+        return replace(self, alive=self.alive & fitted.keeps, ineligible=self.ineligible | fitted.ineligible)
+
+    def unit_weights(self, weights: Weights) -> Floats:
+        """The weight of one copy of a row, which is what a limit applies to; 1 for atoms without weight."""
+        each = self.base[:, None] * (1.0 if weights.factor is None else weights.factor)
+        return np.broadcast_to(np.where(self.alive[:, None], each, 1.0), weights.mass.shape)
+
+    def count(self, weights: Weights) -> Floats:
+        return weights.draws.count() * self.alive[:, None]
+
+    def holds(self, condition: Condition, verb: str) -> Mask:
+        holds, unknown = condition.evaluate(self.table, verb)
+        if (unknown := unknown & self.alive).any():
+            raise SurveyError(
+                f"{verb}: the condition on {', '.join(map(repr, condition.columns))} is null in "
+                f"{plural(self.rows[unknown].sum(), 'row')} with weight. Fill in the nulls."
+            )
+        return holds & self.alive
+
+    def numbers(self, name: Name, among: Mask, verb: str, *, signed: bool = False) -> Floats:
+        """A numeric column, checked `among` some atoms and zero elsewhere."""
+        values = self.table.numbers(name, verb)
+        check_amounts(values[among], verb, f"column {name!r}", signed=signed, counts=self.rows[among].astype(int))
+        return np.where(among, values, 0.0)
+
+    def refuse_nulls(self, name: Name, among: Mask, verb: str, remedy: str = "") -> None:
+        if (nulls := self.table.factor(name).nulls & among).any():
+            raise SurveyError(
+                f"{verb}: column {name!r} is null in {plural(self.rows[nulls].sum(), 'row')} with weight. "
+                f"Fill in a level{remedy}."
+            )
+
+    def cells(self, names: tuple[Name, ...], among: Mask) -> tuple[Grouping, Ints]:
+        """The cells that occur `among` some atoms, and an atom of each. Other atoms are put in cell 0."""
+        cells = cross(self.table.encodings(names), len(self.rows))
+        if among.all():
+            return cells, cells.first
+        used = cells.sum(among) > 0
+        cells = Grouping(np.where(used, np.cumsum(used) - 1, 0)[cells.codes], int(used.sum()))
+        members = np.flatnonzero(among)
+        return cells, members[cells.take(members).first]
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A fitted step's derivative, in relative changes of the atoms' weights.
+
+    With `x` the change in the weights that come in, `m` the relative change in mass from the
+    multiplicities and `n` the change in their sum, the weights that go out change by
+    `carry * x + effect @ d`, where `d = S (score' (x + m) + counted' n)` and `pull` applies S'.
+    """
+
+    effect: Sparse  # atoms × parameters
+    score: Sparse  # atoms × equations
+    pull: Callable[[Floats], Floats]  # (parameters × estimates) to (equations × estimates)
+    carry: Floats | None = None  # 1 if None
+    counted: Sparse | None = None  # atoms × equations
+
+
+@dataclass(frozen=True)
+class Account:
+    """What a step did to the full sample, for `summary()`."""
+
+    iterations: int | None = None
+    merged: list[str] = field(default_factory=list)  # one entry for each set of merged cells
+    cells_merged: int = 0  # how many fewer cells there are
+    rows_clipped: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+class Fitted(ABC):
+    """A step fitted to the full sample."""
+
+    factor: Floats  # per atom
+    keeps: Any = np.True_  # atoms that keep their weight
+    ineligible: Any = np.False_
+    unit_weights: Floats | None = None  # where limits apply, the new weights free of rounding
+
+    @abstractmethod
+    def refit(self, weights: Weights) -> Floats:
+        """The factors (atoms × block) of a block of replicates."""
+
+    def link(self) -> Link | None:
+        """The derivative; None if the factors do not depend on the sample."""
+        return None
+
+    def cells(self) -> Grouping | None:
+        """The sets of atoms that the step treats alike, after collapsing; None if it reads no column."""
+        return None
+
+    def account(self) -> Account:
+        return Account()
+
+
+class Step(ABC):
+    """A step's settings: a frozen dataclass of plain data, whose fields are its form in a recipe."""
+
+    verb: ClassVar[str]
+
+    @property
+    def columns(self) -> tuple[Name, ...]:
+        return ()
+
+    @property
+    def needs_unit_weights(self) -> bool:
+        return False
+
+    @abstractmethod
+    def fit(self, atoms: Atoms, weights: Weights) -> Fitted: ...
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The settings in a few words."""
+
+
+def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
+    """top / bottom, and `otherwise` where bottom is zero."""
+    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
+    return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
+
+
+def join_names(names: tuple[Name, ...]) -> str:
+    return " × ".join(map(str, names))

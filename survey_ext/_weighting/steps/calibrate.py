@@ -1,0 +1,60 @@
+"""Calibration to categorical and numeric totals (Deville and Särndal 1992)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from survey_ext._errors import SurveyError, check_choice
+from survey_ext._frames.checks import number, optional_number
+from survey_ext._frames.labels import Name
+from survey_ext._weighting.calibration import Solved
+from survey_ext._weighting.controls import Controls
+from survey_ext._weighting.newton import Distance
+from survey_ext._weighting.step import Atoms, Fitted, Step, Weights
+from survey_ext._weighting.targets import Targets
+
+
+@dataclass(frozen=True)
+class Total:
+    column: Name
+    value: float
+
+
+@dataclass(frozen=True)
+class Calibrate(Step):
+    verb: ClassVar[str] = "calibrate"
+
+    targets: Targets | None = None
+    totals: tuple[Total, ...] = ()
+    method: str = "linear"
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.verb, "method", self.method, ("linear", "raking", "logit"))
+        if self.targets is not None:
+            self.targets.check(self.verb)
+        elif not self.totals:
+            raise SurveyError("calibrate: give categorical targets, totals={column: total}, or both.")
+        for total in self.totals:
+            number(total.value, self.verb, f"the total of {total.column!r}")
+        low, high = (optional_number(bound, self.verb, "each of bounds") for bound in (self.lower, self.upper))
+        if low is not None and high is not None and low >= high:
+            raise SurveyError(f"calibrate: bounds=({low:g}, {high:g}) must be (lower, upper), with lower below upper.")
+        if self.method == "logit" and (low is None or high is None or not low < 1 < high):
+            raise SurveyError('calibrate: method="logit" needs finite bounds=(lower, upper) with lower < 1 < upper.')
+
+    @property
+    def columns(self) -> tuple[Name, ...]:
+        return (*(self.targets.columns if self.targets else ()), *(total.column for total in self.totals))
+
+    def describe(self) -> str:
+        parts = [margin.name for margin in (self.targets.margins if self.targets else ())]
+        parts += [*(f"total of {total.column}" for total in self.totals), f"method={self.method}"]
+        return ", ".join(parts + ([] if self.lower is self.upper is None else [f"bounds=({self.lower}, {self.upper})"]))
+
+    def fit(self, atoms: Atoms, weights: Weights) -> Fitted:
+        totals = {total.column: total.value for total in self.totals}
+        controls = Controls(self.verb, self.targets or Targets(()), atoms, weights, split=list(totals))
+        return Solved(controls, weights, Distance(self.method, self.lower, self.upper), totals=totals)

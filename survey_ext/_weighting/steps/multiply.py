@@ -1,0 +1,54 @@
+"""A fixed factor, such as household size or the inverse of the number of phone lines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from survey_ext._arrays.grouping import Grouping, by_value
+from survey_ext._arrays.types import Floats
+from survey_ext._errors import SurveyError
+from survey_ext._frames.checks import optional_number
+from survey_ext._frames.labels import Name
+from survey_ext._weighting.step import Atoms, Fitted, Step, Weights
+
+
+@dataclass(frozen=True)
+class Multiply(Step):
+    verb: ClassVar[str] = "multiply"
+
+    column: Name | None = None
+    number: float | None = None
+
+    def __post_init__(self) -> None:
+        optional_number(self.number, self.verb, "the factor", above=0)
+        if (self.column is None) == (self.number is None):
+            raise SurveyError("multiply: the factor is one column or one number.")
+
+    @property
+    def columns(self) -> tuple[Name, ...]:
+        return () if self.column is None else (self.column,)
+
+    def describe(self) -> str:
+        return f"by {self.column}" if self.number is None else f"by {self.number:g}"
+
+    def fit(self, atoms: Atoms, weights: Weights) -> Fitted:
+        if self.column is None:
+            return Fixed(np.full(len(atoms.rows), self.number))
+        return Fixed(atoms.numbers(self.column, atoms.alive, self.verb))
+
+
+class Fixed(Fitted):
+    """Factors that are the same in every replicate."""
+
+    def __init__(self, factor: Floats) -> None:
+        self.factor = factor
+        self.keeps = factor != 0
+
+    def refit(self, weights: Weights) -> Floats:
+        return self.factor[:, None]
+
+    def cells(self) -> Grouping:
+        return by_value(self.factor)

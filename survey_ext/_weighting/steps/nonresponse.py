@@ -1,0 +1,86 @@
+"""Nonresponse: by classes (Valliant, equations 2 and 3), by propensities, or by classes of propensities."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from survey_ext._errors import SurveyError
+from survey_ext._frames.checks import whole_number
+from survey_ext._frames.conditions import Condition
+from survey_ext._frames.labels import Name
+from survey_ext._weighting.classes import ClassAdjusted, Transfer, read_classes
+from survey_ext._weighting.collapsing import Collapse
+from survey_ext._weighting.propensity import CLASS_COLUMN, InversePropensity, PropensityClasses, ResponseModel
+from survey_ext._weighting.step import Atoms, Fitted, Step, Weights, join_names
+
+
+@dataclass(frozen=True)
+class AdjustNonresponse(Step):
+    verb: ClassVar[str] = "adjust_nonresponse"
+
+    responded: Condition
+    by: tuple[Name, ...] = ()
+    eligible: Condition | None = None
+    size: Name | None = None
+    # Which predictors are numbers is settled at the call, so that a later change of dtype cannot alter it.
+    numbers: tuple[Name, ...] = ()
+    categories: tuple[Name, ...] = ()
+    classes: int | None = None
+    collapse: Collapse | None = None
+
+    def __post_init__(self) -> None:
+        if self.classes is not None:
+            whole_number(self.classes, self.verb, "classes", least=1)
+            if not self.predictors or self.classes > 1000:
+                raise SurveyError(
+                    "adjust_nonresponse: classes= counts classes of response propensity, up to 1,000, and needs "
+                    "predictors=. To adjust within the classes of a column, use by=."
+                )
+        elif self.predictors and (self.by or self.size is not None or self.collapse):
+            raise SurveyError(
+                "adjust_nonresponse: dividing by propensities forms no classes, so by=, size= and collapse do not "
+                "apply. Add those columns to predictors=, or ask for classes=."
+            )
+
+    @property
+    def predictors(self) -> tuple[Name, ...]:
+        return (*self.numbers, *self.categories)
+
+    @property
+    def class_columns(self) -> tuple[Name, ...]:
+        return (*self.by, CLASS_COLUMN) if self.classes else self.by
+
+    @property
+    def columns(self) -> tuple[Name, ...]:
+        optional = (*(self.eligible.columns if self.eligible else ()), *([] if self.size is None else [self.size]))
+        return (*self.responded.columns, *self.by, *optional, *self.predictors)
+
+    def describe(self) -> str:
+        parts = {
+            f"responded: {self.responded}": True,
+            f"eligible: {self.eligible}": self.eligible,
+            f"by {join_names(self.by)}": self.by,
+            f"size: {self.size}": self.size is not None,
+            f"predictors: {', '.join(map(str, self.predictors))}": self.predictors,
+            f"{self.classes} classes": self.classes,
+            self.collapse.describe() if self.collapse else "": self.collapse,
+        }
+        return ", ".join(text for text, shown in parts.items() if shown)
+
+    def fit(self, atoms: Atoms, weights: Weights) -> Fitted:
+        involved = (atoms.holds(self.eligible, self.verb) if self.eligible else atoms.alive) & ~atoms.ineligible
+        size = None if self.size is None else atoms.numbers(self.size, involved, self.verb)
+        transfer = Transfer(self.verb, atoms, involved, atoms.holds(self.responded, self.verb) & involved, size)
+        layout, classes = read_classes(transfer, self.by)
+        fitted: Fitted
+        if not self.predictors:
+            fitted = ClassAdjusted(transfer, layout, classes, self.collapse, weights)
+        else:
+            model = ResponseModel(transfer, self.numbers, self.categories, weights)
+            if self.classes:
+                fitted = PropensityClasses(model, self.classes, layout, classes, self.collapse, weights)
+            else:
+                fitted = InversePropensity(model)
+        fitted.ineligible = atoms.alive & ~involved
+        return fitted

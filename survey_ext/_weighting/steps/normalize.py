@@ -1,0 +1,51 @@
+"""One factor for all rows, so that the weights have a given sum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from survey_ext._arrays.sparse import one_hot
+from survey_ext._arrays.types import Floats
+from survey_ext._errors import SurveyError
+from survey_ext._frames.checks import optional_number
+from survey_ext._weighting.step import Atoms, Fitted, Link, Step, Weights
+
+
+@dataclass(frozen=True)
+class Normalize(Step):
+    verb: ClassVar[str] = "normalize"
+
+    total: float | None = None
+
+    def __post_init__(self) -> None:
+        optional_number(self.total, self.verb, "total", above=0)
+
+    def describe(self) -> str:
+        return "to the number of rows with weight" if self.total is None else f"to {self.total:,.10g}"
+
+    def fit(self, atoms: Atoms, weights: Weights) -> Fitted:
+        return _Normalized(self.total, atoms, weights)
+
+
+class _Normalized(Fitted):
+    def __init__(self, total: float | None, atoms: Atoms, weights: Weights) -> None:
+        self.total, self.atoms, self.incoming = total, atoms, weights.mass[:, 0]
+        self.factor = np.full(len(atoms.rows), self.refit(weights)[0, 0])
+
+    def refit(self, weights: Weights) -> Floats:
+        sums = weights.mass.sum(axis=0, keepdims=True)
+        for replicate in np.flatnonzero(sums <= 0)[:1]:
+            raise SurveyError(
+                f"normalize: the weights sum to {sums[0, replicate]:g}{weights.draws.name(replicate)}, "
+                "so they cannot be scaled. Check the earlier steps."
+            )
+        return (self.total or self.atoms.count(weights).sum(axis=0)) / sums
+
+    def link(self) -> Link:
+        atoms, codes = self.atoms, np.zeros(len(self.incoming), np.intp)
+        counted = None if self.total else one_hot(codes, 1, atoms.alive / atoms.rows[atoms.alive].sum())
+        score = one_hot(codes, 1, -self.incoming / self.incoming.sum())
+        return Link(one_hot(codes, 1), score, lambda slopes: slopes, counted=counted)

@@ -1,0 +1,42 @@
+"""Poststratification: each cell gets its population count."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from survey_ext._errors import SurveyError, plural
+from survey_ext._frames.labels import Name
+from survey_ext._weighting.calibration import Passes
+from survey_ext._weighting.collapsing import Collapse
+from survey_ext._weighting.controls import Controls
+from survey_ext._weighting.step import Atoms, Fitted, Step, Weights
+from survey_ext._weighting.targets import Targets
+
+
+@dataclass(frozen=True)
+class Poststratify(Step):
+    verb: ClassVar[str] = "poststratify"
+
+    targets: Targets
+    collapse: Collapse | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.targets.margins) > 1:
+            raise SurveyError(
+                f"poststratify: the targets have several margins, {[m.name for m in self.targets.margins]}. Use rake "
+                "to meet them all, pick one with by=, or give their joint cells, as {('a', 'b'): {(1, 1): 90, ...}}."
+            )
+        self.targets.check(self.verb)
+
+    @property
+    def columns(self) -> tuple[Name, ...]:
+        return self.targets.columns
+
+    def describe(self) -> str:
+        margin = self.targets.margins[0]
+        cells = f"{margin.name} ({plural(len(margin.cells), 'cell')})"
+        return f"{cells}, {self.collapse.describe()}" if self.collapse else cells
+
+    def fit(self, atoms: Atoms, weights: Weights) -> Fitted:
+        return Passes(Controls(self.verb, self.targets, atoms, weights, collapse=self.collapse), weights, cycles=1)

@@ -1,0 +1,74 @@
+"""Raking: several margins at once (Deming and Stephan 1940; Lu and Gelman 2003, section 2.2)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from survey_ext import _limits
+from survey_ext._errors import SurveyError, check_choice
+from survey_ext._frames.checks import optional_number, whole_number
+from survey_ext._frames.labels import Name
+from survey_ext._weighting.calibration import Passes, Solved
+from survey_ext._weighting.collapsing import Collapse
+from survey_ext._weighting.controls import Controls
+from survey_ext._weighting.newton import Distance
+from survey_ext._weighting.step import Atoms, Fitted, Step, Weights, join_names
+from survey_ext._weighting.targets import Targets
+
+
+@dataclass(frozen=True)
+class Rake(Step):
+    verb: ClassVar[str] = "rake"
+
+    targets: Targets
+    cycles: int | None = None
+    min_weight: float | None = None
+    max_weight: float | None = None
+    missing: str = "error"
+    by: tuple[Name, ...] = ()
+    collapse: Collapse | None = None
+
+    def __post_init__(self) -> None:
+        self.targets.check(self.verb, self.by)
+        check_choice(self.verb, "missing", self.missing, ("error", "skip"))
+        if self.cycles is not None:
+            whole_number(self.cycles, self.verb, "cycles", least=1)
+            _limits.check_limit("rake: cycles", self.cycles, _limits.CYCLES, "Leave it out to rake to convergence.")
+        low = optional_number(self.min_weight, self.verb, "min_weight")
+        high = optional_number(self.max_weight, self.verb, "max_weight")
+        if not 0 <= (low or 0) <= 1 or (high is not None and high < 1):
+            raise SurveyError(
+                f"rake: min_weight={low} and max_weight={high} cannot be met. They are multiples of the mean "
+                "weight, so min_weight lies between 0 and 1, and max_weight is at least 1."
+            )
+        if self.cycles is not None and self.needs_unit_weights:
+            raise SurveyError(
+                "rake: weight limits hold together with the margins only at convergence. Leave out cycles=, or "
+                "follow the cycles with trim()."
+            )
+
+    @property
+    def columns(self) -> tuple[Name, ...]:
+        return (*self.by, *self.targets.columns)
+
+    @property
+    def needs_unit_weights(self) -> bool:
+        return self.min_weight is not None or self.max_weight is not None
+
+    def describe(self) -> str:
+        parts = [join_names(tuple(c for c in m.columns if c not in self.by)) for m in self.targets.margins]
+        parts += [f"by {join_names(self.by)}"] if self.by else []
+        parts += [f"{n}={v:g}" for n in ("cycles", "min_weight", "max_weight") if (v := getattr(self, n)) is not None]
+        parts += ["missing=skip"] if self.missing == "skip" else []
+        return ", ".join(parts + ([self.collapse.describe()] if self.collapse else []))
+
+    def fit(self, atoms: Atoms, weights: Weights) -> Fitted:
+        skip = self.missing == "skip"
+        controls = Controls(self.verb, self.targets, atoms, weights, collapse=self.collapse, by=self.by, skip=skip)
+        if self.needs_unit_weights:
+            return Solved(controls, weights, Distance("raking"), limits=(self.min_weight or None, self.max_weight))
+        # Where rows are skipped, the margins leave their weight open: only the passes themselves settle it.
+        if self.cycles or any(levels.floating.any() for levels in controls.levels):
+            return Passes(controls, weights, self.cycles)
+        return Solved(controls, weights, Distance("raking"))

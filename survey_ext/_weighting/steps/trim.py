@@ -1,0 +1,147 @@
+"""Trimming: weights become clip(s × weight, lower, upper), with the one s that keeps their sum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from survey_ext._arrays.grouping import Grouping
+from survey_ext._arrays.sparse import one_hot
+from survey_ext._arrays.types import Floats, Ints
+from survey_ext._errors import SurveyError, check_choice
+from survey_ext._frames.checks import optional_number
+from survey_ext._frames.labels import Name
+from survey_ext._weighting.equations import Clipping, Equations, implicit_link, mean_clipping
+from survey_ext._weighting.step import Account, Atoms, Fitted, Link, Step, Weights, join_names, ratio
+
+
+@dataclass(frozen=True)
+class Trim(Step):
+    verb: ClassVar[str] = "trim"
+
+    upper: float | None = None
+    lower: float | None = None
+    relative_to: str | None = None
+    by: tuple[Name, ...] = ()
+
+    def __post_init__(self) -> None:
+        upper = optional_number(self.upper, self.verb, "upper", above=0)
+        lower = optional_number(self.lower, self.verb, "lower")
+        if upper is None and lower is None:
+            raise SurveyError("trim: give upper=, lower= or both.")
+        if lower is not None and not 0 <= lower <= (upper or np.inf):
+            raise SurveyError(f"trim: lower={lower:g} must lie between 0 and upper. Correct the limits.")
+        if self.relative_to is not None:
+            check_choice(self.verb, "relative_to", self.relative_to, ("mean", "median"))
+
+    @property
+    def columns(self) -> tuple[Name, ...]:
+        return self.by
+
+    @property
+    def needs_unit_weights(self) -> bool:
+        return True
+
+    def describe(self) -> str:
+        unit = f" × the {self.relative_to}" if self.relative_to else ""
+        parts = [f"{n} {v:,g}{unit}" for n, v in (("at least", self.lower), ("at most", self.upper)) if v is not None]
+        return ", ".join(parts + ([f"by {join_names(self.by)}"] if self.by else []))
+
+    def fit(self, atoms: Atoms, weights: Weights) -> Fitted:
+        return _Trimmed(self, atoms, weights)
+
+
+class _Trimmed(Fitted):
+    def __init__(self, step: Trim, atoms: Atoms, weights: Weights) -> None:
+        self.step, self.atoms, self.incoming = step, atoms, weights.mass[:, 0]
+        for name in step.by:
+            atoms.refuse_nulls(name, atoms.alive, "trim")
+        self.groups, self.examples = atoms.cells(step.by, atoms.alive)
+        self.each = atoms.unit_weights(weights)[:, 0]
+        trimmed, self.scale, self.iterations = self._solve(weights)
+        self.clipped = (trimmed[:, 0] != self.groups.spread(self.scale[:, 0]) * self.each) & atoms.alive
+        self.unit_weights = trimmed[:, 0] * atoms.alive
+        self.factor = ratio(trimmed[:, 0], self.each)
+
+    def refit(self, weights: Weights) -> Floats:
+        return ratio(self._solve(weights)[0], self.atoms.unit_weights(weights))
+
+    def _solve(self, weights: Weights) -> tuple[Floats, Floats, int]:
+        """Newton's method on a piecewise linear, increasing function of s, kept inside a bracket."""
+        step, groups = self.step, self.groups
+        each, count = self.atoms.unit_weights(weights), self.atoms.count(weights)
+        if step.lower and (each == 0).any():
+            raise SurveyError("trim: an earlier calibration left weights at its bound of 0. Raise that bound instead.")
+        wanted, rows = groups.sum(weights.mass), groups.sum(count)
+        unit = ratio(wanted, rows, 1.0) if step.relative_to == "mean" else np.ones(wanted.shape)
+        if step.relative_to == "median":
+            for b in range(unit.shape[1]):
+                unit[:, b] = each[:, b][_middle(each[:, b], count[:, b], groups)].mean(axis=0)
+        self._refuse_impossible(ratio(wanted, rows), unit, rows > 0, weights)
+        low, high = (None if limit is None else _spread(groups, limit * unit) for limit in (step.lower, step.upper))
+        scale = np.ones(wanted.shape)
+        below, above = np.zeros(wanted.shape), np.full(wanted.shape, np.inf)
+        for iterations in range(200):
+            scaled = _spread(groups, scale) * each
+            trimmed = np.clip(scaled, low, high)
+            gap = wanted - groups.sum(count * trimmed)
+            open_ = np.abs(gap) > (1e-13 if iterations < 20 else 1e-10) * wanted
+            if not open_.any():
+                return trimmed, scale, iterations
+            below, above = np.where(gap > 0, scale, below), np.where(gap < 0, scale, above)
+            guess = scale + ratio(gap, groups.sum(weights.mass * (trimmed == scaled)), np.inf)
+            fallback = np.where(np.isinf(above), 4 * scale, (below + above) / 2)
+            scale = np.where(open_, np.where((guess > below) & (guess < above), guess, fallback), scale)
+        where = weights.draws.name(int(open_.any(axis=0).argmax()))
+        raise SurveyError(f"trim: no rescaling keeps the sum of the weights{where}. Widen the limits.")
+
+    def _refuse_impossible(self, mean: Floats, unit: Floats, occupied: np.ndarray, weights: Weights) -> None:
+        for name, limit, sign in (("upper", self.step.upper, 1), ("lower", self.step.lower, -1)):
+            if limit is None:
+                continue
+            for group, b in np.argwhere(occupied & (sign * (mean - limit * unit) > 1e-12 * mean))[:1]:
+                of = f" of {self.atoms.table.describe_row(self.step.by, self.examples[group])}" if self.step.by else ""
+                raise SurveyError(
+                    f"trim: the {name} limit {limit * unit[group, b]:,.6g} cannot be met while the sum is kept, as the "
+                    f"mean weight{of} is {mean[group, b]:,.6g}{weights.draws.name(b)}. Widen the limit, or give it "
+                    'as a multiple with relative_to="mean".'
+                )
+
+    def link(self) -> Link | None:
+        if not self.clipped.any():
+            return None
+        atoms, groups, size = self.atoms, self.groups, self.groups.size
+        if self.step.relative_to == "mean":
+            clipping = mean_clipping(self.clipped, atoms.rows, atoms.alive, self.incoming, groups, np.ones(size))
+        else:
+            # A median moves with the weights of its one or two rows, and not with their multiplicities.
+            pull = np.zeros(len(self.each))
+            if self.step.relative_to == "median":
+                middle = _middle(self.each, atoms.rows * atoms.alive, groups)
+                np.add.at(pull, middle, self.each[middle] / self.each[middle].sum(axis=0))
+            score, counted = one_hot(groups.codes, size, pull), one_hot(groups.codes, size, -pull / atoms.rows)
+            clipping = Clipping(self.clipped, atoms.rows, score, counted)
+        equations = Equations(one_hot(groups.codes, size), np.zeros(size), np.ones(size), Grouping.each(size), groups)
+        return implicit_link(equations, None, self.incoming, self.factor, self.factor * ~self.clipped, clipping)
+
+    def cells(self) -> Grouping:
+        return self.groups
+
+    def account(self) -> Account:
+        return Account(self.iterations, rows_clipped=int(self.atoms.rows[self.clipped].sum()))
+
+
+def _spread(groups: Grouping, values: Floats) -> Floats:
+    return values if groups.size == 1 else groups.spread(values)
+
+
+def _middle(values: Floats, count: Floats, groups: Grouping) -> Ints:
+    """(2 × groups): the two atoms whose mean is each group's median, with atoms counted `count` times."""
+    order = np.lexsort((values, groups.codes)) if groups.size > 1 else np.argsort(values)
+    count = np.maximum(count, 0)
+    running, totals = np.cumsum(count[order]), groups.sum(count)
+    half = np.cumsum(totals) - totals / 2
+    places = np.searchsorted(running, [half - 1e-11 * totals, half + 1e-11 * totals])
+    return order[np.minimum(places, len(order) - 1)]
