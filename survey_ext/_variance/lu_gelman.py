@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -69,13 +70,20 @@ def _cells(measured: Measured) -> tuple[Grouping, Floats]:
     return cells, np.maximum(1 - stage.fraction, 0)[stage.row_strata.codes[cells.first]]
 
 
+def _touched(measured: Measured, cells: Grouping) -> Any:
+    """(estimates × cells): 1 where the estimate has rows."""
+    if len(measured.n) == 1 and measured.n[0] == len(cells.codes):
+        return np.ones((1, cells.size))
+    return (measured.incidence(cells) > 0).astype(float)
+
+
 def conditional(measured: Measured, full: bool, *, pooled: bool = False, t_correction: bool = False) -> Floats:
     """The first term of equation 6, Σ W_j² s_j² / n_j; with the options, Lazzeroni and Little 5.4.1 (A)."""
     pooled, t_correction = flag(pooled, "se", "pooled"), flag(t_correction, "se", "t_correction")
     (cells, fpc), weights = _cells(measured), measured.sample.weights
     sizes = cells.counts
     if pooled:
-        touched = (measured.incidence(cells) > 0).astype(float)
+        touched = _touched(measured, cells)
         squares = Influence(measured.gradient, np.ones(len(weights))).variance(
             _about(cells, np.ones(cells.size), measured), full
         )
@@ -85,7 +93,7 @@ def conditional(measured: Measured, full: bool, *, pooled: bool = False, t_corre
         return scaled(squares, factor)
     coefficient = fpc * ratio(sizes, sizes - 1)
     if t_correction:
-        if small := int(((sizes <= 3) & (measured.incidence(cells).sum(axis=0) > 0)).sum()):
+        if small := int(((sizes <= 3) & (_touched(measured, cells).sum(axis=0) > 0)).sum()):
             raise SurveyError(
                 "conditional: t_correction multiplies each cell's variance by (n-1)/(n-3), but "
                 f"{plural(small, 'cell')} "

@@ -59,12 +59,16 @@ class Layout:
         result[cells[:-1][joined], 1] = cells[1:][joined]
         return result
 
+    @cached_property
+    def _keys(self) -> list[list[Any]]:
+        return [[key(level) for level in levels] for levels in self.labels]
+
     def find(self, columns: Sequence[Name], labels: Sequence[Label]) -> Mask:
         """The cells that have these labels in these columns."""
         found = np.ones(self.size, bool)
         for name, label in zip(columns, labels, strict=True):
-            axis = self.columns.index(name)
-            levels = [p for p, level in enumerate(self.labels[axis]) if key(level) == key(label)]
+            axis, wanted = self.columns.index(name), key(label)
+            levels = [p for p, own in enumerate(self._keys[axis]) if own == wanted]
             if len(levels) > 1:
                 levels = [p for p in levels if same_spelling(self.labels[axis][p], label)]
             if not levels:
