@@ -6,26 +6,41 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 _RULE = "1px solid rgba(128,128,128,.45)"
+# Without these classes, a notebook typesets whatever stands between two dollar signs, as in "$10k to $20k".
+_NOT_MATH = "tex2jax_ignore mathjax_ignore"
+# Notebooks centre a table and give its columns equal widths, unless told otherwise.
+_TABLE = "border-collapse:collapse;table-layout:auto;margin:.4em 0;font-variant-numeric:tabular-nums;color:inherit"
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[str]], numeric: Sequence[bool] | None = None) -> str:
     """A table of text, which is escaped here. `numeric` columns are aligned right."""
-    sides = ["right" if flag else "left" for flag in numeric or [False] * len(headers)]
+    flags = numeric or [False] * len(headers)
+    heads = [f"text-align:{'right' if f else 'left'};vertical-align:bottom;border-bottom:{_RULE}" for f in flags]
+    cells = ["text-align:right;white-space:nowrap" if flag else "text-align:left" for flag in flags]
+    body = "".join(_row("td", row, cells) for row in rows)
+    return _table(f"<thead>{_row('th', headers, heads)}</thead><tbody>{body}</tbody>")
 
-    def line(tag: str, cells: Sequence[str], extra: str = "") -> str:
-        parts = (
-            f'<{tag} style="text-align:{side};padding:.2em .7em;{extra}">{escape(str(cell))}</{tag}>'
-            for cell, side in zip(cells, sides, strict=True)
-        )
-        return f"<tr>{''.join(parts)}</tr>"
 
-    head = line("th", headers, f"border-bottom:{_RULE}")
-    body = "".join(line("td", row) for row in rows)
-    style = "border-collapse:collapse;font-variant-numeric:tabular-nums;color:inherit"
-    return f'<table style="{style}"><thead>{head}</thead><tbody>{body}</tbody></table>'
+def facts(pairs: Iterable[tuple[str, str]]) -> str:
+    """Named lines of text, which is escaped here."""
+    styles = ["text-align:left;vertical-align:top;white-space:nowrap;opacity:.75", "text-align:left"]
+    return _table(f"<tbody>{''.join(_row('td', pair, styles) for pair in pairs)}</tbody>")
 
 
 def panel(title: str, body: str, notes: Iterable[str] = ()) -> str:
     """A titled block. The title and notes are text; the body is HTML."""
-    foot = "".join(f'<div style="opacity:.75;font-size:.9em;margin-top:.3em">{escape(note)}</div>' for note in notes)
-    return f'<div><div style="font-weight:600;margin-bottom:.3em">{escape(title)}</div>{body}{foot}</div>'
+    head = f'<div style="font-weight:600">{escape(title)}</div>' if title else ""
+    foot = "".join(f'<div style="opacity:.8;font-size:.9em;margin-top:.3em">{escape(note)}</div>' for note in notes)
+    return f'<div class="{_NOT_MATH}">{head}{body}{foot}</div>'
+
+
+def _row(tag: str, cells: Sequence[str], styles: Sequence[str]) -> str:
+    parts = (
+        f'<{tag} style="padding:.2em .7em;{style}">{escape(str(cell))}</{tag}>'
+        for cell, style in zip(cells, styles, strict=True)
+    )
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def _table(content: str) -> str:
+    return f'<div class="{_NOT_MATH}" style="overflow-x:auto"><table style="{_TABLE}">{content}</table></div>'

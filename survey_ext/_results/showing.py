@@ -1,15 +1,24 @@
-"""How an Estimate prints."""
+"""How an Estimate prints and plots."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from survey_ext._arrays.types import Ints
-from survey_ext._errors import SurveyError
+from survey_ext._errors import SurveyError, SurveyWarning
+from survey_ext._looking import canvas, digits
+from survey_ext._looking.interval_plot import MOST_ROWS, IntervalPlot
+from survey_ext._looking.sheet import GAP, Column, Sheet
 from survey_ext._results.labels import Labels
 from survey_ext._results.source import Request, Source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PRINTED = 30
 
 
 class ShownEstimate:
@@ -17,20 +26,78 @@ class ShownEstimate:
     _labels: Labels
     _n: Ints
     _default: Request
+    _shares: bool
 
     def _numbers(self, request: Request, level: float) -> dict[str, Any]:
         raise NotImplementedError
 
-    def __repr__(self) -> str:
+    def _request(self, method: str | None, options: dict[str, Any]) -> Request:
+        raise NotImplementedError
+
+    def _sheet(self, most: int = _PRINTED) -> Sheet:
+        """Past `most` estimates, only the first and last few."""
         try:
             numbers = self._numbers(self._default, 0.95)
-            note = f"Standard errors: {self._source.describe(self._default)}; 95% intervals."
-        except SurveyError as error:
-            numbers, note = {"estimate": self._source.value, "n": self._n}, f"No standard errors. {error}"
-        rows = list(range(min(len(self._n), 20)))
-        columns = self._labels.text(rows) | {
-            f"{n} ": [f"{x:.4g}" for x in np.asarray(v)[rows]] for n, v in numbers.items()
-        }
-        cells = [[str(name), *values] for name, values in columns.items()]
-        lines = ["  ".join(c[i].rjust(max(map(len, c))) for c in cells) for i in range(len(rows) + 1)]
-        return "\n".join([f"Estimate: {self._labels.statistic}", *lines, note])
+            notes = [f"Standard errors: {self._source.describe(self._default)}. Intervals: 95%."]
+        except (SurveyError, SurveyWarning) as error:  # a warning arrives here where warnings are made errors
+            numbers, notes = {"estimate": self._source.value, "n": self._n}, [f"No standard errors. {error}"]
+        size, end = len(self._n), most // 3
+        rows = list(range(size)) if size <= most else [*range(end), *range(size - end, size)]
+        labels = self._labels.text(rows)
+        columns = [Column(str(name).rstrip(), cells, numeric=False) for name, cells in labels.items()]
+        shown = {name: np.asarray(values)[rows].tolist() for name, values in numbers.items()}
+        columns += _formatted(shown, self._labels.variables(np.array(rows, np.intp)))
+        if size > most:
+            columns = [Column(c.header, [*c.cells[:end], GAP, *c.cells[end:]], c.numeric) for c in columns]
+            notes.append(f"{len(rows)} of {size:,} estimates are shown; to_frame() has them all.")
+        return Sheet(f"Estimate: {self._labels.statistic}", columns=columns, notes=notes)
+
+    def __repr__(self) -> str:
+        return self._sheet().text()
+
+    def _repr_html_(self) -> str:
+        return self._sheet().html()
+
+    def _picture(self, request: Request, level: float) -> IntervalPlot:
+        if len(self._n) > MOST_ROWS:
+            raise SurveyError(
+                f"plot: {len(self._n):,} estimates are too many to read; the limit is {MOST_ROWS}. Narrow them with "
+                "where=, or draw from to_frame()."
+            )
+        numbers, labels = self._numbers(request, level), self._labels
+        values = numbers["estimate"], numbers["ci_low"], numbers["ci_high"]
+        text = labels.text(range(len(self._n)))
+        return IntervalPlot(labels.statistic, text, list(labels.groups), *values, level, self._shares)
+
+    def plot(self, *, ax: Axes | None = None, level: float = 0.95, method: str | None = None, **options: Any) -> Axes:
+        """Draws the estimates with their intervals, and returns the axes. It needs matplotlib.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on; by default those of a new figure.
+        level, method, options
+            As for `ci`.
+        """
+        canvas.check_axes(ax)
+        return self._picture(self._request(method, options), level).draw(ax)
+
+
+def _formatted(numbers: Mapping[str, list[Any]], variables: list[str]) -> list[Column]:
+    values = numbers["estimate"]
+    errors = numbers.get("se", [np.nan] * len(values))
+    places = digits.places(values, errors, variables)
+
+    def cell(name: str, row: int) -> str:
+        number = numbers[name][row]
+        if name == "se" and number and digits.is_rounding(values[row], number):
+            return f"{number:.0e}"
+        if name in ("estimate", "se", "ci_low", "ci_high"):
+            return digits.fixed(number, places[row])
+        if name == "p_value":
+            return digits.p_value(number)
+        if name == "t":
+            return digits.fixed(number, 2)
+        return f"{number:,}" if isinstance(number, int) else digits.significant(number)
+
+    return [Column(name, [cell(name, row) for row in range(len(values))]) for name in numbers]

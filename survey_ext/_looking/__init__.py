@@ -1,0 +1,1 @@
+"""What the weighting did, as tables, text, HTML and pictures."""

@@ -1,0 +1,77 @@
+"""A survey in a few lines: what was declared, and how the weights came out."""
+
+from __future__ import annotations
+
+from survey_ext._design.design import Design
+from survey_ext._design.settings import DesignSettings
+from survey_ext._errors import plural
+from survey_ext._frames.conditions import Condition
+from survey_ext._looking.digits import fixed, significant
+from survey_ext._looking.sheet import Sheet, visible
+from survey_ext._looking.weights import FinalWeights
+from survey_ext._storage.carrier import is_domain_column
+from survey_ext._storage.recipe import Recipe
+from survey_ext._weighting.sample import Sample
+from survey_ext._weighting.step import join_names
+
+Facts = list[tuple[str, str]]
+_PRINTED_STEPS = 20
+
+
+def describe_design(settings: DesignSettings, design: Design | None) -> str:
+    """With the numbers of strata and clusters, if the design has been read from the data."""
+    strata = "" if design is None else f" ({design.first.strata.size:,})"
+    clusters = "" if design is None else f" ({design.first.size:,})"
+    base = "from the fpc" if settings.fpc else "1"
+    parts = [f"base weight {base}" if settings.weight is None else f"base weight: {settings.weight}"]
+    if settings.strata:
+        parts.append(f"strata: {join_names(settings.strata)}{strata}")
+    if settings.cluster:
+        parts.append(", then ".join([f"clusters: {settings.cluster[0]}{clusters}", *map(str, settings.cluster[1:])]))
+    if not (settings.strata or settings.cluster):
+        parts.append("no strata or clusters")
+    if settings.fpc:
+        parts.append(f"fpc: {', '.join(map(str, settings.fpc))}")
+    if settings.lonely != "error":
+        parts.append(f"lonely: {settings.lonely}")
+    return "; ".join(parts)
+
+
+def describe_domain(conditions: tuple[Condition, ...], subset: bool) -> str:
+    """Empty for the whole sample."""
+    parts = ["an expression" if any(map(is_domain_column, c.columns)) else visible(c, 200) for c in conditions]
+    return " and ".join(parts + ["the rows of this frame"] * subset)
+
+
+def declared(recipe: Recipe, design: Design | None, most: int | None = None) -> Facts:
+    """The design, and the first `most` steps."""
+    steps = [(f"Step {i}", f"{step.verb}: {step.describe()}") for i, step in enumerate(recipe.steps[:most], 1)]
+    if len(steps) < len(recipe.steps):
+        steps.append(("", f"and {plural(len(recipe.steps) - len(steps), 'more step')}"))
+    return [("Design", describe_design(recipe.design, design)), *steps]
+
+
+def describe_variance(recipe: Recipe) -> str:
+    return "delta method" if recipe.replicates is None else recipe.replicates.describe()
+
+
+def weight_facts(weights: FinalWeights) -> Facts:
+    standing = weights.standing
+    rows = f"{plural(standing.rows, 'row')} with weight"
+    low, high = map(significant, weights.quantiles([0, 1]))
+    spread = f"each {low}" if low == high else f"from {low} to {high}"
+    if standing.ineligible:
+        rows, spread = f"{rows} ({standing.ineligible:,} ineligible)", f"the eligible {spread}"
+    negative = f"; {weights.negative:,} negative" if weights.negative else ""
+    kish = f"design effect {fixed(standing.kish_deff, 2)}; effective sample size {fixed(standing.effective_n, 0)}"
+    return [("Weights", f"{rows}; sum {significant(standing.total)}; {spread}{negative}"), ("Kish", kish)]
+
+
+def overview(title: str, recipe: Recipe, sample: Sample | None, domain: str, notes: list[str]) -> Sheet:
+    """Without a `sample`, the recipe alone."""
+    facts = declared(recipe, None if sample is None else sample.design, _PRINTED_STEPS)
+    facts += [("Variance", describe_variance(recipe)), *([("Domain", domain)] if domain else [])]
+    if sample is not None and (recipe.steps or recipe.design != DesignSettings()):
+        facts += weight_facts(FinalWeights(sample.chain))
+        notes = [*notes, "Weights and design effect are those of the whole sample."] if domain else notes
+    return Sheet(title, facts, notes=notes)

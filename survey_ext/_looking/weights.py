@@ -1,0 +1,75 @@
+"""The weights as they stand after each step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from survey_ext._arrays.types import Floats
+from survey_ext._weighting.chain import Chain
+from survey_ext._weighting.step import Atoms
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Rows and their sum are all that have weight; the effective size is of the eligible ones alone."""
+
+    rows: int
+    ineligible: int
+    total: float
+    effective_n: float
+
+    @property
+    def kish_deff(self) -> float:
+        """Kish (1965): n Σw² / (Σw)²."""
+        return (self.rows - self.ineligible) / self.effective_n if self.effective_n else np.nan
+
+
+def stages(chain: Chain) -> Iterator[tuple[Atoms, Floats]]:
+    """The atoms and the product of their factors: at the start, and after each step."""
+    for applied in chain.applied:
+        factor = applied.before.factor
+        yield applied.atoms, np.ones(len(chain.mass)) if factor is None else factor[:, 0]
+    yield chain.final, chain.factor
+
+
+def standings(chain: Chain) -> list[Standing]:
+    """At the start, and after each step."""
+    scale = chain.base.max()  # so that squares neither overflow nor vanish
+    mass, squares = chain.mass / scale, chain.atoms.sum((chain.base / scale) ** 2)
+    result = []
+    for atoms, factor in stages(chain):
+        used = atoms.alive & ~atoms.ineligible
+        own = factor[used] / (np.abs(factor[used]).max(initial=0) or 1)
+        spread = float(squares[used] @ own**2)
+        result.append(
+            Standing(
+                int(atoms.rows[atoms.alive].sum()),
+                int(atoms.rows[atoms.alive & atoms.ineligible].sum()),
+                float(chain.mass @ factor),
+                float(mass[used] @ own) ** 2 / spread if spread else np.nan,
+            )
+        )
+    return result
+
+
+class FinalWeights:
+    """The weights of the rows that estimates use."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.values = chain.weights if chain.in_scope is None else chain.weights[chain.in_scope]
+        self.standing = standings(chain)[-1]
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.values.mean()) if len(self.values) else np.nan
+
+    @property
+    def negative(self) -> int:
+        return int((self.values < 0).sum())
+
+    def quantiles(self, shares: list[float]) -> list[float]:
+        return np.quantile(self.values, shares).tolist() if len(self.values) else [np.nan] * len(shares)
