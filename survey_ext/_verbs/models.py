@@ -37,7 +37,7 @@ class ModelVerbs(SurveyBase):
         >>> df = pl.DataFrame({"age": [1, 1, 1, 2, 2, 2, 4, 4, 5, 5], "y": [1, 2, 3, 3, 4, 5, 6, 8, 9, 8]})
         >>> fit = df.survey.smooth("y", {1: 100, 2: 150, 3: 200, 4: 250, 5: 300}, "age")
         >>> round(fit.mean().estimate, 2), round(fit.mean().se(), 2), fit.mean().df
-        (0.0, 0.0, 2.0)
+        (6.12, 0.48, 2.0)
         """
         from survey_ext._models.smoothing import MODELS, fit_smooth
 
@@ -75,7 +75,7 @@ class ModelVerbs(SurveyBase):
         >>> df = pl.DataFrame({"state": list("aaabbbcc"), "y": [1, 2, 3, 4, 5, 6, 7, 9]})
         >>> census = pl.DataFrame({"state": list("abcd"), "N": [100, 200, 300, 400]})
         >>> df.survey.mrp("y ~ (1|state)", census).mean(by="state").estimate.round(2)
-        array([0.0])
+        array([2.2 , 5.  , 7.7 , 4.97])
         """
         from survey_ext._models.formula import parse_formula
         from survey_ext._models.population import as_table

@@ -1,0 +1,184 @@
+"""The result of `smooth` and `mrp`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survey_ext._arrays.sparse import one_hot
+from survey_ext._arrays.types import Floats
+from survey_ext._errors import SurveyError, listing, plural, warn
+from survey_ext._models import plots
+from survey_ext._models.source import Model, ModelMeans
+from survey_ext._results import html
+from survey_ext._results.estimate import Estimate
+from survey_ext._results.labels import Labels
+
+_SHOWN_PARAMETERS = 40
+
+
+class ModelFit:
+    """A model of the cell means, with a prediction for every cell of the population table.
+
+    >>> import polars as pl
+    >>> df = pl.DataFrame({"sex": list("ffmmm"), "y": [1, 2, 3, 6, 6]})
+    >>> fit = df.survey.mrp("y ~ sex", pl.DataFrame({"sex": ["f", "m"], "N": [50, 50]}))
+    >>> round(fit.mean().estimate, 3), fit.weights.round(3).to_list()
+    (3.25, [1.25, 1.25, 0.833, 0.833, 0.833])
+    """
+
+    __module__ = "survey_ext"
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def mean(self, by: Any = None, where: Any = None) -> Estimate:
+        """The population mean, with the model's standard error.
+
+        `by` and `where` refer to the population table. Means from one fit subtract with their covariance.
+        """
+        model = self._model
+        groups = model.cells.select(by, where)
+        source = ModelMeans(model, groups.shares)
+        variable = [str(model.respondents.outcome)] * len(groups.n)
+        labels = Labels("mean", groups.labels, {"variable": variable}, model.cells.polars)
+        if np.isnan(source.value[0]):
+            warn("mean: the estimate is NaN, because the population table counts nobody for whom where= holds.")
+        if pooled := [repr(":".join(map(str, term))) for term in model.pooled if groups.keys >= set(term)]:
+            warn(
+                f"mean: the variance between the levels of {listing(pooled)} is estimated at zero, so these "
+                "standard errors allow for no difference of their own among them, and are too small if there is "
+                "any. Compare with the direct estimates, from mean(y, by=...) on the weighted survey."
+            )
+        return Estimate(source, labels, groups.n, shares=model.is_binomial)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        weights = self._model.unit_weights()
+        return weights / weights.mean()
+
+    @property
+    def weights(self) -> Any:
+        """Equivalent unit weights: mean 1 over the rows used, 0 elsewhere. Some may be negative.
+
+        The weighted mean of the outcome is the overall estimate. For the binomial family they come from
+        linearizing, and that holds only approximately. They belong to this outcome alone.
+        """
+        respondents = self._model.respondents
+        weights = np.zeros(len(respondents.context.weights))
+        weights[respondents.used] = self._weights
+        return respondents.context.series("equivalent_weight", weights)
+
+    @property
+    def cells(self) -> Any:
+        """A frame with a row for each population cell that holds people.
+
+        Beside the model's columns: the population `count`, the respondents `n`, their `sample_mean`, the
+        `predicted` mean with its `se`, and the respondents' equivalent `weight`.
+        """
+        model, cells = self._model, self._model.cells
+        y = model.respondents.y
+        n = cells.sample_sums(np.ones(len(y)))
+        divisor = np.where(n > 0, n, np.nan)
+        names = [variable.name for variable in cells.variables]
+        return Labels("cells", cells.labels(names, cells.examples), {}, cells.polars).frame(
+            {
+                "count": cells.counts.copy(),
+                "n": n.astype(np.int64),
+                "sample_mean": y[0] + cells.sample_sums(y - y[0]) / divisor,
+                "predicted": model.predicted.copy(),
+                "se": np.sqrt(model.predicted_variance(one_hot(np.arange(cells.size), cells.size))),
+                "weight": cells.sample_sums(self._weights) / divisor,
+            }
+        )
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The estimated parameters by name.
+
+        `smooth`: `intercept`, `slope`, `sigma2`, `sigma2_mu` and `rho`, as the model has them; `rho` is NaN
+        where `sigma2_mu` is zero. `mrp`: the coefficients, `sigma2`, and `sigma2[term]` for each (1|term).
+        """
+        return {parameter.name: float(parameter.value) for parameter in self._model.parameters}
+
+    @property
+    def loglik(self) -> float:
+        """The maximized log-likelihood of the respondents' outcomes; the restricted one under `reml=True`."""
+        return float(self._model.loglik)
+
+    @property
+    def loglik_gain(self) -> float:
+        """`loglik` less that of one common mean, as in Table 1 of Lazzeroni and Little (1998)."""
+        return float(self._model.loglik - self._model.null_loglik)
+
+    def plot_means(self, *others: ModelFit, by: Any = None, labels: Sequence[str] | None = None, ax: Any = None) -> Any:
+        """Predicted and sample means against a column of the model (Lazzeroni and Little 1998, figure 1).
+
+        `others` are further fits to draw, and `labels` name all of them. `by` is needed if the model has
+        several columns. Takes and returns matplotlib axes.
+        """
+        return plots.means(self._models(others), by, labels, ax)
+
+    def plot_weights(
+        self, *others: ModelFit, by: Any = None, labels: Sequence[str] | None = None, ax: Any = None
+    ) -> Any:
+        """Equivalent weights beside those of poststratification (Lazzeroni and Little 1998, figure 2).
+
+        The arguments are those of `plot_means`. Where weights vary within a level, their mean is drawn.
+        """
+        return plots.weights(self._models(others), by, labels, ax)
+
+    def plot_nested(self, *others: ModelFit, labels: Sequence[str] | None = None, ax: Any = None) -> Any:
+        """Each respondent's equivalent weight under this fit and then under `others` (Gelman 2007, figure 2)."""
+        return plots.nested(self._models(others), labels, ax)
+
+    def _models(self, others: Sequence[Any]) -> list[Model]:
+        for other in others:
+            if not isinstance(other, ModelFit):
+                raise SurveyError(
+                    f"plot: expected fits from smooth or mrp, not a {type(other).__name__}. "
+                    "Name the options, as by='state' or ax=ax, and unpack a list of fits with *."
+                )
+        return [fit._model for fit in (self, *others)]
+
+    def _shown(self) -> tuple[list[list[str]], list[str]]:
+        model, y = self._model, self._model.respondents.y
+        parameters = model.parameters
+        if (hidden := len(parameters) - _SHOWN_PARAMETERS) > 0:
+            parameters = parameters[: _SHOWN_PARAMETERS - 10] + parameters[-10:]
+        rows = [[p.name, _number(p.value, p.se), _number(p.se)] for p in parameters]
+        mean, weights = self.mean(), self._weights
+        se = mean.se()
+        empty = int((model.cells.sample_sums(np.ones(len(y))) == 0).sum())
+        notes = [f"{plural(hidden, 'more parameter')} in .params."] * (hidden > 0)
+        notes += [
+            f"Population mean {_number(mean.estimate, se)}, standard error {_number(se)}.",
+            f"{plural(len(y), 'respondent')}; {plural(model.cells.size, 'population cell')}, {empty:,} unsampled.",
+            f"Log-likelihood {self.loglik:.2f}; gain over one common mean {round(self.loglik_gain, 2) + 0.0:.2f}.",
+            f"Equivalent weights from {weights.min():.3g} to {weights.max():.3g}"
+            + (f"; approximate, with weighted mean {weights @ y / len(y):.4g}." if model.is_binomial else "."),
+        ]
+        return rows, notes + model.notes
+
+    def __repr__(self) -> str:
+        rows, notes = self._shown()
+        rows.insert(0, ["parameter", "estimate", "se"])
+        first, second, third = (max(map(len, column)) for column in zip(*rows, strict=True))
+        lines = [f"{name:<{first}}  {value:>{second}}  {se:>{third}}".rstrip() for name, value, se in rows]
+        return "\n".join([self._model.title, "", *lines, "", *notes])
+
+    def _repr_html_(self) -> str:
+        rows, notes = self._shown()
+        table = html.table(["parameter", "estimate", "se"], rows, [False, True, True])
+        return html.panel(self._model.title, table, notes)
+
+
+def _number(value: float, se: float = np.nan) -> str:
+    """Four digits, or as many as reach the second of the standard error. NaN is left blank."""
+    if np.isnan(value):
+        return ""
+    digits = max(4, int(np.log10(abs(value) / se)) + 3) if se > 0 and value else 4
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 and not se < 10 else f"{value:.{min(digits, 15)}g}"

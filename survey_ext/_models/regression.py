@@ -1,0 +1,231 @@
+"""`mrp`: from a survey, a formula and a population table to the regressions of Gelman (2007)."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit, xlogy
+
+from survey_ext._arrays.grouping import Grouping, compact, cross
+from survey_ext._arrays.sparse import from_rows
+from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._errors import SurveyError, listing, offenders, warn
+from survey_ext._frames.table import Table
+from survey_ext._models.basis import Basis
+from survey_ext._models.cells import Cells
+from survey_ext._models.fit import ModelFit
+from survey_ext._models.formula import ModelFormula
+from survey_ext._models.multilevel import fit_binomial, fit_gaussian
+from survey_ext._models.population import Population, Variable, sample_factor
+from survey_ext._models.respondents import Respondents
+from survey_ext._models.source import Model, Parameter
+from survey_ext._models.variables import find_variables, fixed_effects
+from survey_ext._verbs.context import Context
+
+_BLOCK = 4_000_000  # entries of a dense block of groups × parameters
+_FEW_VALUES = 20
+
+
+def fit_regression(
+    context: Context, formula: ModelFormula, table: Table, count: Any, family: str, reml: bool
+) -> ModelFit:
+    if reml and family == "binomial":
+        raise SurveyError("mrp: reml=True is defined for family='gaussian' only. Leave it out.")
+    population = Population(table, count, context.table, formula.variables, "mrp")
+    respondents = Respondents(context, formula.outcome)
+    if family == "binomial":
+        odd, rows = np.unique(respondents.y[(respondents.y != 0) & (respondents.y != 1)], return_counts=True)
+        if len(odd) or np.ptp(respondents.y) == 0:
+            holds = offenders(odd[:5].tolist(), rows, len(odd)) if len(odd) else f"only {respondents.y[0]:g}"
+            raise SurveyError(
+                f"mrp: family='binomial' needs an outcome with both 0 and 1 and nothing else, but "
+                f"{formula.outcome!r} holds {holds}. Recode it, with null for no answer."
+            )
+    respondents.narrow(population)
+    return ModelFit(Regression(respondents, population, formula, family == "binomial", reml))
+
+
+class Term:
+    """The levels of one (1|...) term. Those with respondents come first."""
+
+    def __init__(self, names: tuple[str, ...], variables: dict[str, Variable], respondents: Respondents, cells: Cells):
+        self.name, size = ":".join(names), len(respondents)
+        self.cells: Ints | None = None  # stays None for clusters, which the population table does not know
+        clusters = respondents.context.design.settings.cluster
+        if all(name in variables for name in names):
+            own = [variables[name] for name in names]
+            both = [Grouping(np.concatenate([v.sample.codes, cells.levels(v).codes]), v.sample.size) for v in own]
+            joint = cross(both, size + cells.size)
+            self.sample, seen = compact(joint.codes[:size], joint.size)
+            place = np.full(joint.size, -1)
+            place[seen] = np.arange(len(seen))
+            self.unseen = joint.size - len(seen)
+            place[place < 0] = len(seen) + np.arange(self.unseen)
+            self.cells = place[joint.codes[size:]]
+        else:
+            parts = [
+                variables[name].sample
+                if name in variables
+                else respondents.cluster(name)
+                if name in clusters
+                else sample_factor(respondents.columns, name, "mrp")
+                for name in names
+            ]
+            joint = cross(parts, size)
+            self.sample, self.unseen = compact(joint.codes, joint.size)[0], 0
+        if self.sample.size in (1, size):
+            extent = "the same level" if self.sample.size == 1 else "a level of their own"
+            raise SurveyError(
+                f"mrp: the variance of (1|{self.name}) cannot be estimated, because all respondents have {extent}. "
+                "Take the term out of the formula."
+            )
+
+
+class Regression(Model):
+    def __init__(
+        self, respondents: Respondents, population: Population, formula: ModelFormula, binomial: bool, reml: bool
+    ) -> None:
+        self.respondents, self.is_binomial = respondents, binomial
+        size, polars = len(respondents), respondents.context.table.is_polars
+        variables = find_variables(formula, respondents, population)
+        self.cells = Cells(population, list(variables.values()), size, polars)
+        terms = [Term(names, variables, respondents, self.cells) for names in formula.groups]
+        joint = cross([*(v.sample for v in variables.values()), *(t.sample for t in terms if t.cells is None)], size)
+        self._sample = sample = compact(joint.codes, joint.size)[0]
+
+        x, x_population, names = fixed_effects(formula, variables, sample, self.cells)
+        n, means, within = respondents.summarize(sample)
+        basis = Basis(x, n, names)
+        groups = [term.sample.codes[sample.first] for term in terms]
+        if binomial:
+            successes = sample.sum(respondents.y)
+            posterior = fit_binomial(basis, groups, n, successes)
+            ones = successes.sum()
+            self.null_loglik = float(xlogy(ones, ones / size) + xlogy(size - ones, 1 - ones / size))
+        else:
+            posterior = fit_gaussian(basis, groups, n, means, within, reml)
+            rest = size - reml
+            variance = (within + n @ (means - posterior.centre) ** 2) / rest
+            self.null_loglik = -float(rest * (1 + np.log(2 * np.pi * variance)) + reml * np.log(size)) / 2
+        self._posterior, self.loglik = posterior, posterior.loglik
+        self._x = basis.apply(x_population)
+        self._predict(terms)
+
+        self.df = float(max(size - len(names), 1))
+        clustered = [t.sample.size - 1.0 for t in terms if _is_partition(t.sample, respondents.units)]
+        self.df = min([self.df, *clustered])
+        self._describe(formula, terms, names, reml)
+        self.notes = self._check_design(formula, variables, terms)
+        factors = formula.categories | {name for name in formula.plain if variables[name].values is None}
+        self.pooled = [
+            term
+            for term, variance in zip(formula.groups, posterior.variances, strict=True)
+            if variance == 0 and not (len(term) == 1 and term[0] in factors)
+        ]
+        if zero := [f"(1|{':'.join(map(str, term))})" for term in self.pooled]:
+            self.notes.append(
+                f"The variance of {listing(zero)} is on the boundary at zero: its levels are pooled completely, "
+                "and standard errors allow for no difference among them."
+            )
+
+    def _predict(self, terms: list[Term]) -> None:
+        posterior, size = self._posterior, self.cells.size
+        crossed = posterior.crossed
+        seen, spread, offset = [], [np.empty(0)], crossed.size
+        clusters = 0.0
+        for k, term in enumerate(terms):
+            if term.cells is None:
+                clusters += posterior.variances[k]
+                continue
+            known = term.cells < term.sample.size
+            seen.append(np.where(known, crossed.starts[k] + term.cells, offset + term.cells - term.sample.size))
+            spread.append(np.full(term.unseen, np.sqrt(posterior.variances[k])))
+            offset += term.unseen
+        columns = np.array(seen, np.intp).reshape(-1, size).T
+        z = from_rows(columns, np.ones(columns.shape), offset) if seen else sparse.csr_array((size, offset))
+        self._z = z[:, : crossed.size]
+        # A level without respondents keeps its prior: it adds nothing to a prediction, and its variance.
+        self._unseen = sparse.csr_array(z[:, crossed.size :] * np.concatenate(spread))
+        linear = posterior.predict(self._x, self._z)
+        if self.is_binomial:
+            self.predicted, self._slope = logistic_normal(linear, np.sqrt(clusters))
+        else:
+            self.predicted, self._slope = posterior.centre + linear, np.ones(size)
+        self.means = self.predicted
+
+    def _describe(self, formula: ModelFormula, terms: list[Term], names: list[str], reml: bool) -> None:
+        posterior = self._posterior
+        if self.is_binomial:
+            kind, method = "logistic regression", "Laplace approximation" if terms else "maximum likelihood"
+        else:
+            kind, method = "regression", "least squares" if not terms else "REML" if reml else "maximum likelihood"
+        self.label = formula.text.partition("~")[2].strip()
+        self.title = f"{'Multilevel' if terms else 'Classical'} {kind}, {method}: {formula.text}"
+        names = [f"`{name}`" if name == "sigma2" else name for name in names]
+        self.parameters = list(
+            map(Parameter, names, posterior.coefficients.tolist(), posterior.coefficient_se.tolist())
+        )
+        self.parameters += [Parameter("sigma2", posterior.sigma2)] * (not self.is_binomial)
+        self.parameters += map(Parameter, [f"sigma2[{t.name}]" for t in terms], posterior.variances.tolist())
+
+    def _check_design(self, formula: ModelFormula, variables: dict[str, Variable], terms: list[Term]) -> list[str]:
+        respondents, size = self.respondents, len(self.respondents)
+        for first, second in combinations(terms, 2):
+            if _is_partition(first.sample, second.sample):
+                warn(
+                    f"mrp: (1|{first.name}) and (1|{second.name}) divide the respondents in the same way, so only "
+                    "the sum of their variances is determined. Take one of them out of the formula."
+                )
+        partitions = [cross([v.sample for v in variables.values()], size)]
+        # A continuous predictor puts most respondents in a cell of their own, which proves nothing.
+        if np.count_nonzero(partitions[0].counts) > size / 2:
+            coarse = [
+                v for v in variables.values() if v.values is None or np.count_nonzero(v.sample.counts) <= _FEW_VALUES
+            ]
+            partitions.append(cross([v.sample for v in coarse], size))
+        notes = respondents.check_weights(partitions, "cells of the formula's columns")
+        return notes + respondents.check_clusters([term.sample for term in terms])
+
+    def _roots(self, shares: Sparse) -> tuple[Sparse, Floats]:
+        """A sparse P and a dense Q for which PP' + QQ' is the covariance, by the delta method."""
+        gradient = sparse.csr_array(shares * self._slope)
+        thin, dense = self._posterior.roots(gradient @ self._x, gradient @ self._z)
+        sigma = np.sqrt(self._posterior.sigma2)
+        return sparse.hstack([thin * sigma, gradient @ self._unseen], format="csr"), dense * sigma
+
+    def variance(self, shares: Sparse, full: bool) -> Floats:
+        """The posterior variance of section 3.3."""
+        if full:
+            thin, dense = self._roots(shares)
+            return (thin @ thin.T).toarray() + dense @ dense.T
+        step = max(_BLOCK // (self._x.shape[1] + self._posterior.crossed.rest), 1)
+        blocks = (self._roots(shares[start : start + step]) for start in range(0, shares.shape[0], step))
+        return np.concatenate([thin.power(2).sum(axis=1) + (dense**2).sum(axis=1) for thin, dense in blocks])
+
+    def unit_weights(self) -> Floats:
+        """Equations (7) and (9)."""
+        gradient = sparse.csr_array((self.cells.shares * self._slope)[None])
+        return self._posterior.influence(gradient @ self._x, gradient @ self._z)[self._sample.codes]
+
+
+def _is_partition(first: Grouping, second: Grouping | None) -> bool:
+    """Whether two groupings, all of whose groups are occupied, are the same."""
+    return second is not None and first.size == second.size == cross([first, second], len(first.codes)).size
+
+
+def logistic_normal(linear: Floats, deviation: float) -> tuple[Floats, Floats]:
+    """The mean of expit(linear + deviation × Z) for a standard normal Z, and its slope in `linear`.
+
+    The trapezoidal rule converges geometrically on this integrand; the step gives about ten digits.
+    """
+    nodes = np.arange(-8, 8.01, 0.6 / max(deviation, 1)) if deviation else np.zeros(1)
+    weights = np.exp(-(nodes**2) / 2)
+    mean, slope = np.zeros(len(linear)), np.zeros(len(linear))
+    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        p = expit(linear + deviation * node)
+        mean += weight * p
+        slope += weight * p * (1 - p)
+    return mean, slope

@@ -1,0 +1,130 @@
+"""The rows that a model is fitted to, and the features of their design that the model does not see."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from survey_ext._arrays.grouping import Grouping, compact, cross
+from survey_ext._arrays.types import Floats
+from survey_ext._errors import SurveyError, plural, warn
+from survey_ext._frames.checks import check_amounts
+from survey_ext._frames.conditions import Condition
+from survey_ext._frames.labels import Name
+from survey_ext._models.population import Population
+from survey_ext._replication.published import Published
+from survey_ext._storage.carrier import is_domain_column
+from survey_ext._verbs.context import Context
+
+_EQUAL = 1e-6  # weights this close, relatively, differ by rounding
+
+
+class Respondents:
+    """The rows inside the domain that have weight and an outcome."""
+
+    def __init__(self, context: Context, outcome: Name) -> None:
+        self.context, self.outcome, self.verb = context, outcome, context.verb
+        values = context.rows.column(outcome).numbers(self.verb, "Convert it to numbers, or to 0 and 1.")
+        self._usable = ~np.isnan(values) & (context.weights != 0)
+        self.used = np.flatnonzero(self._usable if context.inside is None else self._usable & context.inside)
+        if len(self.used) < 2:
+            raise SurveyError(
+                f"{self.verb}: {plural(len(self.used), 'row')} with weight {'has' if len(self.used) else 'have'} "
+                f"a value of {outcome!r}, which is too few for a model. Check the column and any where()."
+            )
+        self.y = values[self.used]
+        check_amounts(self.y, self.verb, f"the outcome {outcome!r}", signed=True)
+        self.columns = context.rows if len(self.used) == len(values) else context.rows.take(self.used)
+
+    def __len__(self) -> int:
+        return len(self.used)
+
+    def summarize(self, cells: Grouping) -> tuple[Floats, Floats, float]:
+        """The sufficient statistics: each cell's size and mean, and the sum of squares within cells."""
+        n = cells.counts.astype(float)
+        # Measured from a member of the cell, equal outcomes give exactly zero however large they are.
+        origin = self.y[cells.first]
+        offsets = self.y - origin[cells.codes]
+        means = cells.sum(offsets) / np.maximum(n, 1)
+        return n, origin + means, float(((offsets - means[cells.codes]) ** 2).sum())
+
+    def narrow(self, population: Population) -> None:
+        """Puts the survey's `where` on the population too, or says that it cannot."""
+        state = self.context.state
+        lost = state.placement is not None and state.placement.is_subset
+        for condition in state.recipe.where:
+            for clause in condition.clauses:
+                single = Condition((clause,))
+                if clause.column in population.table and not is_domain_column(clause.column):
+                    population.keep(single.evaluate(population.table, self.verb)[0], str(single))
+                else:
+                    lost |= not single.evaluate(self.context.rows, self.verb)[0][self._usable].all()
+        if lost:
+            warn(
+                f"{self.verb}: the survey is narrowed to a subpopulation by a condition that cannot be put on "
+                "the population table, so the estimate averages over the whole table. Give the condition as "
+                "{column: values} on a column of both; or, if the table counts that subpopulation alone, fit "
+                "on a plain frame of its rows."
+            )
+
+    def cluster(self, name: Name) -> Grouping:
+        """The units of a declared stage of sampling, whose ids are nested in strata and earlier stages."""
+        settings = self.context.design.settings
+        names = (*settings.strata, *settings.cluster[: settings.cluster.index(name) + 1])
+        return cross([self.columns.factor(n, "label") for n in names], len(self))
+
+    @cached_property
+    def units(self) -> Grouping | None:
+        """The first-stage units, if any holds more than one respondent."""
+        units = self.context.design.first.units
+        if units is None:
+            return None
+        units = compact(units.codes[self.used], units.size)[0]
+        return units if units.size < len(self) else None
+
+    def check_weights(self, partitions: Sequence[Grouping], cells: str) -> list[str]:
+        """Warns if the weights differ within the cells of any partition. Returns a note for the printed fit."""
+        weights = self.context.weights[self.used]
+        for partition in partitions:
+            differs = np.abs(weights - weights[partition.first][partition.codes]) > _EQUAL * np.abs(weights)
+            if not differs.any():
+                continue
+            remedy = (
+                "Use mrp with the columns that the weights depend on in the formula and the population table"
+                if self.verb == "smooth"
+                else "Add the columns that the weights depend on to the formula and the population table"
+            )
+            warn(
+                f"{self.verb}: the survey weights are unequal within {len(np.unique(partition.codes[differs])):,} "
+                f"of the {cells}. The model assumes equal inclusion probabilities within a cell and does not "
+                f"use the weights, so the estimate is biased if they are related to {self.outcome!r}. {remedy}, "
+                "or use the design-based poststratify(...).mean(...)."
+            )
+            return ["The survey weights are unequal within cells, and are not used."]
+        return []
+
+    def check_clusters(self, terms: Sequence[Grouping]) -> list[str]:
+        """Warns of clusters that are not among the model's `terms`. Returns a note for the printed fit."""
+        if (units := self.units) is not None:
+            if any(t.size == units.size == cross([t, units], len(self)).size for t in terms):
+                return []
+            settings = self.context.design.settings
+            term = f"(1|{settings.cluster[0]})"
+            nested = " (crossed with the stratum, if the population table has cluster ids that restart in each)"
+            warn(
+                f"{self.verb}: the sample is clustered, but the model treats respondents as independent, so its "
+                f"standard errors are likely too small. {'Use mrp and add' if self.verb == 'smooth' else 'Add'} "
+                f"{term} to the formula{nested if settings.strata else ''}; the population table need not have "
+                "that column. Or use the design-based poststratify(...).mean(...)."
+            )
+            return ["The clusters are not in the model; standard errors are likely too small."]
+        if isinstance(self.context.state.recipe.replicates, Published):
+            warn(
+                f"{self.verb}: the model does not use the published replicate weights, so its standard errors "
+                "miss any clustering that they stand for. Declare the clusters and give mrp a (1|cluster) term, "
+                "or use the design-based poststratify(...).mean(...)."
+            )
+            return ["The replicate weights are not used; standard errors ignore any clustering."]
+        return []

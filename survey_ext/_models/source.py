@@ -1,0 +1,150 @@
+"""What a fitted model offers, and its means as the source of an Estimate."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from survey_ext import _limits
+from survey_ext._arrays.sparse import scipy_sparse
+from survey_ext._arrays.types import Floats, Sparse
+from survey_ext._errors import SurveyError, warn
+from survey_ext._frames.fingerprint import same_values
+from survey_ext._frames.labels import Name
+from survey_ext._frames.table import Columns
+from survey_ext._models.cells import Cells
+from survey_ext._models.respondents import Respondents
+from survey_ext._results.source import Request, Source
+from survey_ext._variance.analysis import Analysis
+from survey_ext._verbs.context import Context
+from survey_ext._weighting.sample import Sample
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    value: float
+    se: float = np.nan
+
+
+class Model(ABC):
+    """A model fitted to respondents, with a prediction for every population cell."""
+
+    respondents: Respondents
+    cells: Cells
+    title: str
+    label: str  # for a legend
+    parameters: list[Parameter]
+    loglik: float
+    null_loglik: float
+    df: float
+    notes: list[str]
+    pooled: list[tuple[Name, ...]]  # the columns of each term whose levels a variance of zero makes alike
+    is_binomial = False
+    positions: Floats | None = None  # of the cells, if they lie along one ordered column
+    predicted: Floats  # each cell's mean under the model
+    means: Floats  # the estimate of each cell's mean in the finite population
+
+    @abstractmethod
+    def variance(self, shares: Sparse, full: bool) -> Floats:
+        """The covariance of the errors of `shares @ means`, or its diagonal."""
+
+    def predicted_variance(self, shares: Sparse) -> Floats:
+        """The variance of each of `shares @ predicted`."""
+        return self.variance(shares, False)
+
+    @abstractmethod
+    def unit_weights(self) -> Floats:
+        """The derivative of the overall mean in each respondent's outcome, up to a factor."""
+
+
+def average(shares: Sparse, values: Floats) -> Floats:
+    """Weighted means, NaN for an empty group. Centring keeps the precision of values near 1e9."""
+    return np.where(np.diff(shares.indptr) > 0, values[0] + shares @ (values - values[0]), np.nan)
+
+
+class ModelMeans(Source):
+    """Means of groups of cells."""
+
+    def __init__(self, model: Model, shares: Sparse) -> None:
+        self.model, self.shares = model, shares
+        self.value = average(shares, model.means)
+        self._variances: dict[bool, Floats] = {}
+
+    def variance(self, request: Request, full: bool) -> Floats:
+        self._check(request)
+        if full not in self._variances:
+            if full:
+                what = "The number of estimates in a covariance"
+                _limits.check_limit(what, len(self.value), _limits.COVARIANCE_SIDE, "Use fewer groups.")
+            defined = np.where(np.isnan(self.value), np.nan, 1.0)
+            variance = self.model.variance(self.shares, full)
+            self._variances[full] = variance * (np.outer(defined, defined) if full else defined)
+        return self._variances[full]
+
+    def df(self, request: Request, mix: Sparse | None = None) -> Floats:
+        self._check(request)
+        return np.full(len(self.value) if mix is None else mix.shape[0], self.model.df)
+
+    def interval(self, request: Request, level: float) -> tuple[Floats, Floats] | None:
+        self._check(request)
+        if self.model.df > 0:
+            return None
+        warn(
+            "The model has as many parameters as there are poststrata with respondents, which leaves no degrees "
+            "of freedom, so the interval is NaN. Choose a smaller model, such as model='xre', or poststratify."
+        )
+        return np.full(len(self.value), np.nan), np.full(len(self.value), np.nan)
+
+    def _check(self, request: Request) -> None:
+        if request.method not in (None, "model") or request.options:
+            asked = f"method {request.method!r}" if request.method not in (None, "model") else "options"
+            raise SurveyError(
+                f"The mean of a fitted model has the model's standard error alone, and takes no {asked}. "
+                "For design-based variances use poststratify(...).mean(...) or rake(...).mean(...)."
+            )
+
+    def methods(self) -> list[str]:
+        return ["model"]
+
+    def describe(self, request: Request) -> str:
+        self._check(request)
+        return "from the model, given its variance parameters"
+
+    def join(self, other: Source) -> Source | None:
+        if isinstance(other, ModelMeans) and other.model is self.model:
+            return ModelMeans(self.model, scipy_sparse().vstack([self.shares, other.shares], format="csr"))
+        if self._independent(other):
+            return None
+        raise SurveyError(
+            "a - b: the two estimates share respondents but are not from one fit, so their covariance is not "
+            "known. Take both from one fit, with by= or where=, or subtract the values of .estimate."
+        )
+
+    def _independent(self, other: Source) -> bool:
+        ours = self.model.respondents
+        if isinstance(other, Analysis):
+            pieces = other.measured.pieces
+            return not any(_same_rows(ours.context, p.sample, p.rows, p.outcomes) for p in pieces)
+        if not isinstance(other, ModelMeans):
+            return False
+        theirs = other.model.respondents
+        context = theirs.context
+        if not _same_rows(ours.context, context.sample, context.rows, context.columns):
+            return True
+        units = context.design.first.units
+        first, second = (r.used if units is None else units.codes[r.used] for r in (ours, theirs))
+        return not np.isin(first, second).any()
+
+
+def _same_rows(context: Context, sample: Sample, rows: Columns, names: Sequence[Name]) -> bool:
+    """Whether another estimate is from these rows, also where `.survey` was called on the frame twice."""
+    if sample is context.sample:
+        return True
+    shared = [name for name in dict.fromkeys((*context.columns, *names)) if name in rows and name in context.rows]
+    if len(rows) != len(context.rows) or not shared:
+        return False
+    return all(same_values(context.rows.column(name), rows.column(name)) for name in shared)

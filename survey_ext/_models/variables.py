@@ -1,0 +1,161 @@
+"""Finds each column of a formula in the survey, the population table or both, and builds the predictors."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survey_ext._arrays.grouping import Grouping, cross
+from survey_ext._arrays.types import Floats
+from survey_ext._errors import SurveyError, listing, suggest, warn
+from survey_ext._frames.labels import Name
+from survey_ext._limits import check_limit
+from survey_ext._models.cells import Cells
+from survey_ext._models.formula import ModelFormula
+from survey_ext._models.population import Population, Variable, level_values, looked_up, shared_levels, shared_numbers
+from survey_ext._models.respondents import Respondents
+
+MAX_COEFFICIENTS = 2_000
+MAX_MATRIX_ENTRIES = 200_000_000
+
+
+def find_variables(formula: ModelFormula, respondents: Respondents, population: Population) -> dict[str, Variable]:
+    """The formula's columns, but for the design's clusters where the population table lacks them."""
+    sample, table = respondents.columns, population.table
+    settings = respondents.context.design.settings
+    private = {name for name in settings.cluster if name not in table}
+    needed = [*formula.predictors, *(n for term in formula.groups if not private & set(term) for n in term)]
+    grouping = {name for term in formula.groups for name in term}
+
+    found: dict[str, Variable] = {}
+    for name in formula.variables:
+        if name not in sample and name not in table:
+            raise SurveyError(
+                f"mrp: neither the survey nor the population table has a column {name!r}. "
+                f"{suggest(name, dict.fromkeys([*sample.names, *table.names]))}"
+            )
+        if name not in needed and name in sample:
+            continue
+        population.require(
+            name,
+            "Every cell needs it for its prediction: join it onto the table, or take it out of the formula. "
+            "Only a cluster declared in design(cluster=...) may be in the survey alone, in a (1|...) term.",
+        )
+        if name not in sample:
+            continue
+        numeric = sample.column(sample.one(name, "mrp")).is_numeric and name in formula.predictors
+        if numeric and name not in grouping and name not in formula.categories:
+            found[name] = shared_numbers(sample, population, name)
+        else:
+            found[name] = shared_levels(sample, population, name)
+            if numeric and name in formula.plain | formula.computed:
+                found[name] = replace(found[name], values=level_values(population.factor(name), name, "mrp"))
+    shared = list(found.values())
+    _compare_level_predictors(shared, population)
+    for name in formula.variables:
+        if name not in sample:
+            numeric = table.column(name).is_numeric and name in formula.plain | formula.computed
+            found[name] = _look_up(name, shared, respondents, population, numeric)
+    return {name: found[name] for name in formula.variables if name in found}
+
+
+def _look_up(
+    name: str, shared: list[Variable], respondents: Respondents, population: Population, numeric: bool
+) -> Variable:
+    """By the fewest of the formula's columns that determine it; failing that, by one other shared column."""
+    keys = [v for v in shared if v.matched]
+    for subset in (*combinations(keys, 1), *combinations(keys, 2), tuple(keys)):
+        if subset and (variable := looked_up(name, subset, population, numeric)):
+            return variable
+    used = {population.count, respondents.outcome, *(v.name for v in shared)}
+    found: dict[Name, Variable] = {}
+    for other in population.table.names:
+        if other in respondents.columns and other not in used:
+            try:
+                key = shared_levels(respondents.columns, population, other)
+            except SurveyError:
+                continue  # a column that only shares its name is no key
+            if variable := looked_up(name, [key], population, numeric):
+                found[other] = variable
+    variables = list(found.values())
+    if variables and all((v.sample.codes == variables[0].sample.codes).all() for v in variables):
+        return variables[0]
+    cause = (
+        f"the columns {listing([repr(n) for n in found])} give respondents different values of it"
+        if found
+        else "no column that both tables have determines it for every respondent"
+    )
+    raise SurveyError(
+        f"mrp: {name!r} is in the population table alone, and {cause}. Join it onto the survey, or check "
+        "that it has one value in each state or other level."
+    )
+
+
+def _compare_level_predictors(shared: list[Variable], population: Population) -> None:
+    """A number with one value for each state in both tables should have the same one in both."""
+    for number in (v for v in shared if v.values is not None):
+        assert number.values is not None
+        ours, theirs = number.values[number.sample.codes], number.values[number.population.codes[population.rows]]
+        for key in (v for v in shared if v.values is None):
+            left, right = key.sample, key.population.take(population.rows)
+            mine, other = ours[left.first], theirs[right.first]
+            if (mine[left.codes] != ours).any() or (other[right.codes] != theirs).any():
+                continue
+            both = (left.counts > 0) & (right.counts > 0)
+            if len(odd := np.flatnonzero(both & (np.abs(mine - other) > 1e-4 * np.ptp(ours)))):
+                shown = [f"{key.labels[h]!r} ({mine[h]:g} against {other[h]:g})" for h in odd[:5]]
+                warn(
+                    f"mrp: the predictor {number.name!r} has one value for each {key.name!r}, but the survey and "
+                    f"the population table disagree on it: {listing(shown, len(odd))}. If they should agree, "
+                    "drop it from the survey, and it is taken from the table."
+                )
+                break
+
+
+def fixed_effects(
+    formula: ModelFormula, variables: dict[str, Variable], sample: Grouping, cells: Cells
+) -> tuple[Floats, Floats, list[str]]:
+    """X for the cells of the sample, X for those of the population, and the names of its columns."""
+    items = sample.size + cells.size
+    stacked = {
+        name: Grouping(np.concatenate([v.sample.codes[sample.first], cells.levels(v).codes]), v.sample.size)
+        for name, v in variables.items()
+        if name in formula.predictors
+    }
+    distinct = cross(list(stacked.values()), items)
+    columns: dict[str, Any] = {}
+    sizes: dict[str, int] = {}
+    for name, levels in stacked.items():
+        variable, codes = variables[name], levels.codes[distinct.first]
+        if name in formula.categories or (name in formula.plain and variable.values is None):
+            _require_respondents(variable, cells)
+            sizes[name] = int(np.count_nonzero(variable.sample.counts))
+        columns[name] = _categorical(variable, codes) if variable.values is None else variable.values[codes]
+    width, remedy = formula.width(sizes), "Write factors with many levels as (1|...) terms."
+    check_limit("mrp: the number of fixed effects", width, MAX_COEFFICIENTS, remedy)
+    check_limit("mrp: cells times fixed effects", width * items, MAX_MATRIX_ENTRIES, remedy)
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(distinct.size))
+    x, names = formula.matrix(frame, distinct.codes[sample.codes])
+    return x[distinct.codes[: sample.size]], x[distinct.codes[sample.size :]], names
+
+
+def _categorical(variable: Variable, codes: Any) -> pd.Categorical:
+    """The levels that occur, in the sample's order, whose first is the baseline."""
+    present = np.unique(codes)
+    present = present[np.argsort(variable.ranks[present], kind="stable")]
+    place = np.zeros(variable.sample.size, np.intp)
+    place[present] = np.arange(len(present))
+    return pd.Categorical.from_codes(place[codes], [variable.labels[h] for h in present.tolist()])
+
+
+def _require_respondents(variable: Variable, cells: Cells) -> None:
+    if len(unseen := np.flatnonzero((cells.levels(variable).counts > 0) & (variable.sample.counts == 0))):
+        shown = listing([repr(variable.labels[h]) for h in unseen[:5]], len(unseen))
+        raise SurveyError(
+            f"mrp: {variable.name!r} is a fixed effect, but no respondent has its population levels {shown}, so "
+            f"they cannot be predicted. Write it as (1|{variable.name}), or merge levels."
+        )
