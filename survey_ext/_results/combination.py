@@ -95,6 +95,20 @@ class Combination(Source):
         return piece(0), piece(1)
 
 
+class Rebased(Combination):
+    """The estimates of a source in another basis, where all of them use the same rows.
+
+    Variances are computed in the source's own basis, so that a later contrast loses no precision.
+    """
+
+    def __init__(self, value: Floats, source: Source, matrix: Floats) -> None:
+        super().__init__(value, [Part(source, scipy_sparse().csr_array(matrix), Request())])
+
+    def df(self, request: Request, mix: Sparse | None = None) -> Floats:
+        df = self.parts[0].source.df(request)
+        return df if mix is None else np.full(mix.shape[0], df[0])
+
+
 def diagonal(values: Floats) -> Sparse:
     return one_hot(np.arange(len(values)), len(values), values)
 

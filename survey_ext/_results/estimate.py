@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from survey_ext import _limits
 from survey_ext._arrays.sparse import one_hot, scipy_sparse
 from survey_ext._arrays.types import Floats, Ints
-from survey_ext._errors import SurveyError, listing, warn
+from survey_ext._errors import SurveyError, check_choice, listing, warn
+from survey_ext._frames.checks import flag, optional_number
 from survey_ext._replication import Bootstrap, Brr, Jackknife, Scheme
 from survey_ext._results import intervals
 from survey_ext._results.combination import Combination, diagonal
+from survey_ext._results.hypothesis import HypothesisTest, shaped, wald_test
 from survey_ext._results.labels import Labels
+from survey_ext._results.pairing import pair_off
 from survey_ext._results.showing import ShownEstimate
 from survey_ext._results.source import Request, Source
-from survey_ext._weighting.step import ratio
 
 
 @dataclass(frozen=True)
@@ -54,17 +59,17 @@ class Estimate(ShownEstimate):
     @property
     def estimate(self) -> Any:
         """The point estimates."""
-        return _shaped(self._source.value)
+        return shaped(self._source.value)
 
     @property
     def n(self) -> Any:
         """How many rows each estimate used."""
-        return _shaped(self._n)
+        return shaped(self._n)
 
     @property
     def df(self) -> Any:
         """Degrees of freedom: first-stage units less strata, among those that the domain touches."""
-        return _shaped(self._source.df(self._default).astype(float))
+        return shaped(self._source.df(self._default).astype(float))
 
     def _request(self, method: str | None, options: dict[str, Any]) -> Request:
         return Request(method, options).over(self._default)
@@ -75,48 +80,86 @@ class Estimate(ShownEstimate):
         `method` names another variance method, and `options` are that method's own, as in
         `se("jackknife", groups=15)` or `se("delta", small_sample=True)`.
         """
-        return _shaped(np.sqrt(self._source.variance(self._request(method, options), full=False)))
+        return shaped(np.sqrt(self._source.variance(self._request(method, options), full=False)))
 
     def cov(self, method: str | None = None, **options: Any) -> Floats:
         """The covariance matrix of the estimates. The arguments are those of `se`."""
         _limits.check_limit("cov: the number of estimates", len(self._n), _limits.COVARIANCE_SIDE, "Use se().")
         return self._source.variance(self._request(method, options), full=True).copy()
 
-    def ci(self, level: float = 0.95, *, method: str | None = None, **options: Any) -> tuple[Any, Any]:
-        """(low, high), from Student's t. Proportions use the logit interval."""
-        low, high = self._interval(self._request(method, options), level)
-        return _shaped(low), _shaped(high)
+    def ci(
+        self, level: float = 0.95, *, interval: str | None = None, method: str | None = None, **options: Any
+    ) -> tuple[Any, Any]:
+        """(low, high), from Student's t. Proportions use the logit interval, and quantiles Woodruff's.
 
-    def _interval(self, request: Request, level: float) -> tuple[Floats, Floats]:
+        `interval` chooses another kind: "wald" (estimate ± t × se), or for proportions and means of 0/1
+        columns "logit" or "korn_graubard". The last is meant for shares near 0 or 1, and has a width even there.
+
+        >>> import polars as pl
+        >>> low, high = pl.DataFrame({"y": [0] * 30}).survey.mean("y").ci(interval="korn_graubard")
+        >>> low, round(high, 3)
+        (0.0, 0.116)
+        """
+        low, high = self._interval(self._request(method, options), level, interval)
+        return shaped(low), shaped(high)
+
+    def _interval(self, request: Request, level: float, kind: str | None = None) -> tuple[Floats, Floats]:
         level = intervals.check_level(level)
-        if (own := self._source.interval(request, level)) is not None:
-            return own
+        if kind is None:
+            if (own := self._source.interval(request, level)) is not None:
+                return own
+            kind = "logit" if self._shares else "wald"
+        check_choice("ci", "interval", kind, intervals.KINDS)
+        if kind != "wald":
+            self._require_shares(kind)
         value, se, df = self._source.value, np.sqrt(self._source.variance(request, False)), self._source.df(request)
-        if len(lacking := np.flatnonzero((df <= 0) & ~np.isnan(se + value))):
+        self._warn_without_df(df, se, "interval")
+        if kind == "korn_graubard":
+            return intervals.korn_graubard(value, se, df, level, self._n)
+        return (intervals.logit if kind == "logit" else intervals.wald)(value, se, df, level)
+
+    def _warn_without_df(self, df: Floats, se: Floats, what: str) -> None:
+        if len(lacking := np.flatnonzero((df <= 0) & ~np.isnan(se + self._source.value))):
             warn(
-                f"There are no degrees of freedom for {self._names(lacking)}, so the interval is NaN. "
+                f"There are no degrees of freedom for {self._names(lacking)}, so the {what} is NaN. "
                 "The domain needs at least two first-stage units in some stratum."
             )
-        return (intervals.logit if self._shares else intervals.wald)(value, se, df, level)
+
+    def _require_shares(self, kind: str) -> None:
+        if self._shares:
+            return
+        value, others = self._source.value, np.ones(len(self._n), bool)
+        if self._labels.statistic == "mean":  # a column of 0s and 1s is known by its variance, p(1-p)
+            spread = self._source.srs_variance(full=False) * (self._n - 1)
+            others = np.abs(spread - value * (1 - value)) > 1e-12 + 1e-9 * np.abs(spread)
+        if others.any():
+            raise SurveyError(
+                f"ci: interval={kind!r} applies to proportions and to means of 0/1 columns, which "
+                f"{self._names(np.flatnonzero(others))} is not. Leave interval= out."
+            )
 
     def _names(self, rows: Ints) -> str:
         return listing([f"({self._labels.name(int(row))})" for row in rows[:5]], len(rows))
 
     def deff(self, method: str | None = None, **options: Any) -> Any:
         """The design effect: the variance over that of a simple random sample drawn with replacement."""
-        variance = self._source.variance(self._request(method, options), full=False)
-        return _shaped(ratio(variance, self._source.srs_variance(full=False), np.nan))
+        return shaped(self._source.design_effect(self._request(method, options)))
 
     def decompose(self) -> Decomposition:
         """The variance within cells, and that between them (Lu and Gelman 2003, equation 6)."""
-        return Decomposition(*map(_shaped, self._source.decompose(full=False)))
+        return Decomposition(*map(shaped, self._source.decompose(full=False)))
 
-    def to_frame(self, method: str | None = None, *, level: float = 0.95, **options: Any) -> Any:
-        """A frame with a row for each estimate: its labels, `estimate`, `se`, `ci_low`, `ci_high` and `n`."""
-        return self._labels.frame(self._numbers(self._request(method, options), level))
+    def to_frame(
+        self, method: str | None = None, *, level: float = 0.95, interval: str | None = None, **options: Any
+    ) -> Any:
+        """A frame with a row for each estimate: its labels, `estimate`, `se`, `ci_low`, `ci_high` and `n`.
 
-    def _numbers(self, request: Request, level: float) -> dict[str, Any]:
-        low, high = self._interval(request, level)
+        The arguments are those of `se` and `ci`.
+        """
+        return self._labels.frame(self._numbers(self._request(method, options), level, interval))
+
+    def _numbers(self, request: Request, level: float, interval: str | None = None) -> dict[str, Any]:
+        low, high = self._interval(request, level, interval)
         se = np.sqrt(self._source.variance(request, full=False))
         return {
             "estimate": self._source.value.copy(),
@@ -138,59 +181,124 @@ class Estimate(ShownEstimate):
                 warn(f"compare_se: {method!r} is left out. {error}")
         return self._labels.frame(columns)
 
-    def _under(self, scheme: Scheme) -> Estimate:
-        return Estimate(
-            self._source, self._labels, self._n, shares=self._shares, default=Request(scheme.verb, vars(scheme))
-        )
+    def _under(self, scheme: Scheme) -> Self:
+        same = copy(self)
+        same._default = Request(scheme.verb, vars(scheme))
+        return same
 
     def jackknife(
         self, *, groups: int | str | None = None, factor: str = "kott", within_strata: bool = False, seed: int = 0
-    ) -> Estimate:
+    ) -> Self:
         """The same estimate with jackknife standard errors; see `Survey.jackknife`."""
         return self._under(Jackknife(groups, factor, within_strata, seed))
 
-    def bootstrap(self, replicates: int = 500, *, seed: int = 0) -> Estimate:
+    def bootstrap(self, replicates: int = 500, *, seed: int = 0) -> Self:
         """The same estimate with bootstrap standard errors; see `Survey.bootstrap`."""
         return self._under(Bootstrap(replicates, seed))
 
-    def brr(self, fay: float = 0.0) -> Estimate:
+    def brr(self, fay: float = 0.0) -> Self:
         """The same estimate with standard errors from balanced half-samples; see `Survey.brr`."""
         return self._under(Brr(fay))
 
     def contrast(self, coefficients: Any) -> Estimate:
-        """Linear combinations: one coefficient for each estimate, a matrix of such rows, or {name: row}."""
-        names = list(map(str, coefficients)) if isinstance(coefficients, dict) else None
-        try:
-            matrix = np.atleast_2d(np.asarray([*coefficients.values()] if names else coefficients, float))
-        except (TypeError, ValueError):
-            matrix = np.full((1, 1), np.nan)
-        if matrix.ndim != 2 or matrix.shape[1] != len(self._n) or not matrix.size or not np.isfinite(matrix).all():
-            raise SurveyError(
-                f"contrast: give one finite coefficient for each of the {len(self._n)} estimates, in the order of "
-                "to_frame(); or a list of such rows."
-            )
+        """Linear combinations of the estimates, with their covariance.
+
+        One combination is a coefficient for each estimate, in the order of `to_frame()`; or {label: coefficient},
+        where estimates that are not named get 0. Several are a list of those, or {name: combination}.
+
+        >>> import polars as pl
+        >>> means = pl.DataFrame({"sex": ["f", "f", "m", "m"], "y": [1, 2, 3, 6]}).survey.mean("y", by="sex")
+        >>> means.contrast([-1, 1]).estimate, means.contrast({"m": 1, "f": -1}).estimate
+        (3.0, 3.0)
+        """
+        names, matrix = self._coefficients(coefficients)
         mix = scipy_sparse().csr_array(matrix)
         names = names or [f"contrast {i + 1}" if len(matrix) > 1 else "contrast" for i in range(len(matrix))]
         labels = Labels("contrast", {}, {"variable": names}, self._labels.polars)
         source = Combination.of(mix @ self._source.value, [(self._source, mix, self._default)])
         return Estimate(source, labels, source.count((matrix != 0) @ self._n))
 
+    def _coefficients(self, given: Any) -> tuple[list[str], Floats]:
+        def placed(row: Any) -> Any:
+            labelled = isinstance(row, pd.Series) and not isinstance(row.index, pd.RangeIndex)
+            if not (labelled or isinstance(row, Mapping)):
+                return row
+            values = np.zeros(len(self._n))
+            for label, coefficient in row.items():
+                values[self._labels.find(label)] += coefficient
+            return values
+
+        named = isinstance(given, Mapping) and not any(map(np.isscalar, given.values()))
+        rows = [*given.values()] if named else given
+        try:
+            matrix = np.asarray([*map(placed, rows)] if isinstance(rows, list | tuple) else placed(rows), float)
+        except SurveyError:
+            raise
+        except (TypeError, ValueError):
+            matrix = np.full((1, 1), np.nan)
+        matrix = np.atleast_2d(matrix)
+        if matrix.shape[1:] != (len(self._n),) or not matrix.size or not np.isfinite(matrix).all():
+            raise SurveyError(
+                f"contrast: give one finite coefficient for each of the {len(self._n)} estimates, in the order of "
+                "to_frame(); or {label: coefficient}; or a list of either."
+            )
+        if not matrix.any(axis=1).all():
+            raise SurveyError("contrast: a combination has only zeros as coefficients. Give it one that is not.")
+        return [*map(str, given)] if named else [], matrix
+
     def __sub__(self, other: Estimate) -> Estimate:
-        """The difference: with the covariance within one survey, and as independent between two."""
+        """The difference: with the covariance within one survey, and as independent between two.
+
+        Groups and levels are paired by label. A single number is taken from, or less, each of several.
+        """
         if not isinstance(other, Estimate):
             return NotImplemented
-        longer = self if len(self._n) >= len(other._n) else other
-        size = len(longer._n)
-        mine: Ints = np.arange(size) % len(self._n)
-        theirs: Ints = np.arange(size) % len(other._n)
-        if min(len(self._n), len(other._n)) > 1:
-            theirs = self._labels.align(other._labels)
-        left, right = one_hot(mine, len(self._n)), one_hot(theirs, len(other._n), np.full(size, -1.0))
+        mine, theirs, labels = pair_off(self._labels, other._labels)
+        left, right = one_hot(mine, len(self._n)), one_hot(theirs, len(other._n), np.full(len(theirs), -1.0))
         value = self._source.value[mine] - other._source.value[theirs]
         source = Combination.of(value, [(self._source, left, self._default), (other._source, right, other._default)])
-        pairs = zip(self._labels.variables(mine), other._labels.variables(theirs), strict=True)
-        labels = longer._labels.renamed("difference", [f"{a} - {b}" for a, b in pairs])
         return Estimate(source, labels, source.count(self._n[mine] + other._n[theirs]))
+
+    def test(
+        self,
+        *,
+        null: Any = 0.0,
+        joint: bool = False,
+        df: float | None = None,
+        method: str | None = None,
+        **options: Any,
+    ) -> HypothesisTest:
+        """A two-sided t test that each estimate equals `null`, which may be one number for each.
+
+        `joint=True` tests them all at once, by the adjusted Wald F test. `df` sets the (denominator) degrees of
+        freedom, and turns that adjustment off. The other arguments are those of `se`.
+
+        >>> import polars as pl
+        >>> survey = pl.DataFrame({"before": [1, 2, 3, 6], "after": [2, 4, 4, 8]}).survey
+        >>> test = (survey.mean("after") - survey.mean("before")).test()
+        >>> round(test.statistic, 3), test.df, round(test.p_value, 4)
+        (5.196, 3.0, 0.0138)
+        """
+        request, df = self._request(method, options), optional_number(df, "test", "df", above=0)
+        gap = self._source.value - checked_null(null, len(self._n))
+        if not flag(joint, "test", "joint"):
+            return self._t_tests(gap, request, df)
+        covariance = self._source.variance(request, full=True)
+        everything = scipy_sparse().csr_array(np.arange(1.0, len(gap) + 1)[None] ** 0.5)  # so that no part cancels
+        design_df = float(self._source.df(request, everything)[0])
+        labels = Labels("Wald test", {}, {"variable": [f"all {len(gap)} estimates"]}, self._labels.polars)
+        row = wald_test(gap, covariance, self._source.value, design_df, df)
+        return HypothesisTest(labels, *np.array([row]).T, note=self._source.describe(request))
+
+    def _t_tests(self, gap: Floats, request: Request, df: float | None = None) -> HypothesisTest:
+        se = np.sqrt(self._source.variance(request, full=False))
+        own = self._source.df(request) if df is None else np.full(len(gap), df)
+        self._warn_without_df(own, se, "p-value")
+        if len(fixed := np.flatnonzero(se <= 1e-14 * np.abs(self._source.value))):
+            warn(f"test: {self._names(fixed)} has no sampling variance, so its t statistic and p-value are NaN.")
+            se[fixed] = np.nan
+        labels = replace(self._labels, statistic="t test")
+        return HypothesisTest(labels, gap / se, own, note=self._source.describe(request))
 
     def logit(self) -> Estimate:
         """The log odds of a share, with standard errors by the delta method."""
@@ -210,5 +318,12 @@ class Estimate(ShownEstimate):
         return float(self._source.value[0])
 
 
-def _shaped(values: Any) -> Any:
-    return values[0].item() if len(values) == 1 else values.copy()
+def checked_null(null: Any, size: int) -> Floats:
+    """The values that a test compares with."""
+    try:
+        values = np.broadcast_to(np.asarray(null, float), size)
+    except (TypeError, ValueError):
+        values = np.full(1, np.nan)
+    if not np.isfinite(values).all():
+        raise SurveyError(f"test: null must be a finite number, or {size} of them, not {null!r}.")
+    return values

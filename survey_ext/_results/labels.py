@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from survey_ext._arrays.types import Ints
-from survey_ext._errors import SurveyError, listing
-from survey_ext._frames.labels import Name, key, plain
+from survey_ext._errors import SurveyError, suggest
+from survey_ext._frames.labels import Name, key, plain, same_spelling
 from survey_ext._frames.table import build_frame
 
 
@@ -55,29 +54,22 @@ class Labels:
             for row in rows.tolist()
         ]
 
-    def align(self, other: Labels) -> Ints:
-        """For each estimate here, its counterpart in `other`: by label, and by position among variables."""
-        mine, theirs = self._keys(), other._keys()
-        place = {own: row for row, own in enumerate(theirs)}
-        if len(mine) != len(theirs) or set(mine) != set(theirs):
-            odd = [self.name(i) for i, own in enumerate(mine) if own not in place]
-            odd += [other.name(i) for i, own in enumerate(theirs) if own not in set(mine)]
-            raise SurveyError(
-                f"a - b: the two estimates must have the same groups and levels, but only one has "
-                f"{listing([f'({name})' for name in odd])}. Narrow both with where=, or use contrast()."
-            )
-        return np.array([place[own] for own in mine])
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.details.values())))
 
-    def _keys(self) -> list[tuple[Any, ...]]:
-        """Each estimate's labels but its variable, and how many earlier ones share them."""
-        columns = [*self.groups.values(), *(v for name, v in self.details.items() if name != "variable")]
-        seen: Counter[tuple[Any, ...]] = Counter()
-        keys = []
-        for row in range(len(next(iter(self.details.values())))):
-            own = tuple(key(values[row]) for values in columns)
-            keys.append((*own, seen[own]))
-            seen[own] += 1
-        return keys
+    def find(self, label: Any) -> int:
+        """The estimate with this label, or tuple of labels, in the columns that tell the estimates apart."""
+        columns = [[*map(plain, values)] for values in (*self.groups.values(), *self.details.values())]
+        rows = list(zip(*([c for c in columns if len(set(c)) > 1] or columns[-1:]), strict=True))
+        wanted = label if isinstance(label, tuple) else (label,)
+        found = [i for i, row in enumerate(rows) if [*map(key, row)] == [*map(key, wanted)]]
+        if len(found) > 1:
+            found = [i for i in found if all(map(same_spelling, rows[i], wanted))]
+        if len(found) != 1:
+            valid = [row if len(row) > 1 else row[0] for row in rows]
+            raise SurveyError(f"contrast: {label!r} is not the label of one estimate. {suggest(label, valid)}")
+        return found[0]
 
 
 def one_type(values: Sequence[Any]) -> list[Any]:

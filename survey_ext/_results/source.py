@@ -7,8 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from survey_ext._arrays.types import Floats, Ints, Sparse
 from survey_ext._errors import SurveyError
+from survey_ext._weighting.step import ratio
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,9 @@ class Source(ABC):
     def srs_variance(self, full: bool) -> Floats:
         """The variance under simple random sampling with replacement, for design effects."""
         raise SurveyError("deff: this estimate has no counterpart under simple random sampling.")
+
+    def design_effect(self, request: Request) -> Floats:
+        return ratio(self.variance(request, full=False), self.srs_variance(full=False), np.nan)
 
     def decompose(self, full: bool) -> tuple[Floats, Floats]:
         """The variance within and between cells."""

@@ -1,0 +1,54 @@
+"""Each replicate's weighted sums over cells, for statistics that are not functions of a few totals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from survey_ext._arrays.grouping import Grouping
+from survey_ext._arrays.types import Floats, Ints
+from survey_ext._design.totals import Term
+from survey_ext._replication.replicator import Block
+
+_CHUNK_ENTRIES = 1 << 17
+_TOTALS_ENTRIES = 1 << 23
+
+
+class CellSums:
+    """Of the sample's `rows`, which fall in `cells`. Each variable has one value for each of those rows."""
+
+    def __init__(self, sample_size: int, rows: Ints, cells: Grouping, variables: Sequence[Floats]) -> None:
+        self.rows, self.cells, self.variables = rows, cells, variables
+        self.term: Term | None = None
+        if 4 * cells.size <= len(rows):
+            codes = np.zeros(sample_size, np.intp)
+            codes[rows] = cells.codes
+            self.term = Term([widened(own, rows, sample_size) for own in variables], Grouping(codes, cells.size))
+
+    def of(self, weights: Floats) -> Floats:
+        """(variables × cells), for one set of the sample's weights."""
+        own = weights[self.rows]
+        return np.stack([self.cells.sum(own * variable) for variable in self.variables])
+
+    def chunks(self, block: Block) -> Iterator[tuple[slice, Floats]]:
+        """Some of the block's replicates at a time, with their (variables × cells × replicates) sums."""
+        count, width = len(block.replicates), max(1, _CHUNK_ENTRIES // self.cells.size)
+        parts = [slice(start, start + width) for start in range(0, count, width)]
+        if self.term is not None and self.term.size * count <= _TOTALS_ENTRIES:
+            totals = block.totals(self.term).reshape(len(self.variables), self.cells.size, count)
+            yield from ((part, totals[:, :, part]) for part in parts)
+            return
+        weights = block.weights()
+        for part in parts:
+            yield part, np.stack([self.of(own) for own in islice(weights, width)], axis=2)
+
+
+def widened(values: Floats, rows: Ints, size: int) -> Floats:
+    """Values of some rows, with zeros for the sample's other rows."""
+    if len(rows) == size:
+        return np.ascontiguousarray(values)
+    result = np.zeros(size)
+    result[rows] = values
+    return result

@@ -1,0 +1,74 @@
+"""Weighted distribution functions and their inverses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from survey_ext._arrays.types import Floats, Ints, Mask
+from survey_ext._estimators.ratios import Ratios
+from survey_ext._estimators.reordered import Reordered
+from survey_ext._estimators.selection import Selection
+from survey_ext._estimators.statistic import Statistic
+
+# A share this close to q reaches it: 0.1 + 0.2 + 0.2 must count as a half.
+REACH = 1e-12
+
+
+class Distribution:
+    """The distinct values of one outcome in each group, with the share of weight at or below each."""
+
+    def __init__(self, selection: Selection, values: Floats, used: Mask | None) -> None:
+        rows = np.arange(len(values)) if used is None else np.flatnonzero(used)
+        rows = rows[np.argsort(values[rows])]
+        size = selection.group_count
+        groups: Ints = np.zeros(len(rows), np.intp)
+        if selection.groups is not None:
+            groups = selection.groups.codes[rows].astype(np.min_scalar_type(size))  # small integers sort by radix
+            order = np.argsort(groups, kind="stable")
+            rows, groups = rows[order], groups[order].astype(np.intp)
+        values, weights = values[rows], selection.weights[rows]
+        totals = np.bincount(groups, weights, size)
+        self.defined = totals > 0
+        last = np.ones(len(rows), bool)
+        last[:-1] = (values[1:] != values[:-1]) | (groups[1:] != groups[:-1])
+        # One running sum serves all groups; in shares and extended precision, no group blurs the next.
+        running = np.cumsum(weights / np.where(self.defined, totals, np.inf)[groups], dtype=np.longdouble)[last]
+        self.values, groups = np.append(values[last], np.nan), groups[last]
+        self.starts = np.searchsorted(groups, np.arange(size + 1))
+        edges = np.append(0, running)[self.starts]
+        self.shares = (running - edges[groups]) / np.where(self.defined, np.diff(edges), 1)[groups]
+        # Negative weights make the shares fall in places; the first value to reach q is still well defined.
+        self._keys = np.maximum.accumulate(np.clip(self.shares, 0, 1) + 2 * groups)
+
+    def _place(self, shares: Floats) -> Ints:
+        groups = np.arange(len(shares))[:, None]
+        known = (shares >= -REACH) & (shares <= 1 + REACH) & self.defined[:, None]
+        wanted = np.clip(np.nan_to_num(shares), 0, 1).astype(np.longdouble) - REACH + 2 * groups
+        return np.where(known, np.searchsorted(self._keys, wanted), -1)
+
+    def quantiles(self, shares: Floats) -> Floats:
+        """The smallest value whose share reaches each of (groups × any) `shares`; NaN outside 0 to 1."""
+        return self.values[self._place(shares)]
+
+    def share_below(self, shares: Floats) -> Floats:
+        """The share of weight strictly below each of those quantiles."""
+        place = self._place(shares)
+        before = np.append(self.shares, 0)[np.maximum(place - 1, -1)]
+        return np.where(place > self.starts[:-1, None], before, 0).astype(float)
+
+
+def shares_above(
+    selection: Selection, values: Sequence[Floats], masks: Sequence[Mask | None], cuts: Sequence[Floats]
+) -> Statistic:
+    """The share of each variable above each of its (groups × cuts) values: by variable, group and cut."""
+    above, used = [], []
+    for own, mask, table in zip(values, masks, cuts, strict=True):
+        for cut in table.T:
+            beyond = own > selection.spread(cut)
+            above.append((beyond if mask is None else beyond & mask).astype(float))
+            used.append(mask)
+    shares = Ratios(selection, above, None, used)
+    order = np.arange(len(shares.value)).reshape(len(values), -1, selection.group_count).transpose(0, 2, 1)
+    return Reordered(shares, order.ravel())

@@ -1,0 +1,89 @@
+"""The shares of a two-way table, and the Rao-Scott test of independence."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from survey_ext import _limits
+from survey_ext._arrays.grouping import Grouping
+from survey_ext._arrays.types import Floats, Mask
+from survey_ext._errors import SurveyError
+from survey_ext._estimators.proportions import Proportions
+from survey_ext._estimators.reordered import Reordered
+from survey_ext._estimators.selection import Selection, occurring
+from survey_ext._estimators.statistic import Statistic
+from survey_ext._frames.labels import Name
+
+SHARES = ("cell", "row", "column")
+_MOST_CELLS = 5_000
+_MOST_TESTED_CELLS = 2_500
+
+
+class TwoWay:
+    """The levels of two columns that occur among the rows which have both."""
+
+    def __init__(self, selection: Selection, row: Name, column: Name) -> None:
+        factors = selection.rows.factor(row), selection.rows.factor(column)
+        used: Mask | None = selection.inside
+        for factor in factors:
+            if factor.has_null:
+                used = ~factor.nulls if used is None else used & ~factor.nulls
+        self.selection, self.used = selection, used
+        (self.rows, self.row_examples), (self.columns, self.column_examples) = (occurring(f, used) for f in factors)
+        self.shape = self.rows.size, self.columns.size
+        _limits.check_limit(
+            "crosstab: the number of cells", self.rows.size * self.columns.size, _MOST_CELLS, "Group the levels."
+        )
+
+    def shares(self, kind: str) -> Statistic:
+        """Row after row, as shares of the whole table, of each row or of each column."""
+        height, width = self.shape
+        if kind == "cell":
+            cells = Grouping(self.rows.codes.astype(np.intp) * width + self.columns.codes, height * width)
+            return Proportions(self.selection, [cells], [self.used])
+        if kind == "row":
+            within = replace(self.selection, groups=self.rows, examples=self.row_examples)
+            return Proportions(within, [self.columns], [self.used])
+        within = replace(self.selection, groups=self.columns, examples=self.column_examples)
+        order = np.arange(height * width).reshape(width, height).T.ravel()
+        return Reordered(Proportions(within, [self.rows], [self.used]), order)
+
+
+def check_testable(shares: Floats) -> None:
+    """Refuses a (rows × columns) table of shares that has no test of independence."""
+    if min(shares.shape) < 2:
+        raise SurveyError(
+            f"test: the table is {shares.shape[0]} × {shares.shape[1]}, and independence needs two levels of each "
+            "column. Widen the domain."
+        )
+    _limits.check_limit("test: the number of cells", shares.size, _MOST_TESTED_CELLS, "Group the levels.")
+    if (shares < 0).any():
+        raise SurveyError("test: negative weights make the share of a cell negative. Calibrate with bounds=.")
+
+
+def rao_scott(shares: Floats, covariance: Floats, df: float) -> tuple[float, float, float]:
+    """F and its two degrees of freedom: Pearson's X² with the second-order correction of Rao and Scott (1984).
+
+    The design effects are the eigenvalues of Δ = (C'D⁻¹C)⁻¹ C'D⁻¹VD⁻¹C, for the interaction contrasts C and
+    D = diag(shares), where an empty cell has D⁻¹ = 0. The sample size cancels from F = X² / tr Δ.
+    """
+    if np.isnan(covariance).any():
+        return np.nan, np.nan, np.nan
+    expected = np.outer(shares.sum(axis=1), shares.sum(axis=0))
+    pearson = ((shares - expected) ** 2 / expected).sum()
+    filled = np.flatnonzero(shares)
+    contrasts = np.kron(*((np.eye(size) - 1 / size)[:, 1:] for size in shares.shape))[filled]
+    # Empty cells can hide some contrasts altogether. The rank is judged before the shares blur it.
+    vectors, lengths, _ = np.linalg.svd(contrasts, full_matrices=False)
+    scale = shares.ravel()[filled, None] ** -0.5
+    basis = np.linalg.qr(vectors[:, lengths > 1e-9 * lengths[0]] * scale)[0] * scale
+    effects = basis.T @ covariance[np.ix_(filled, filled)] @ basis
+    if (trace := float(np.trace(effects))) < 1e-18:
+        raise SurveyError(
+            "test: the table has no sampling variance, as when the weighting fixes its cells or the sample is a "
+            "census, so there is nothing to test. Read the association from the shares."
+        )
+    numerator = trace**2 / float((effects**2).sum())
+    return pearson / trace, numerator, numerator * df

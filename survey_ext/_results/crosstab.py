@@ -1,0 +1,97 @@
+"""A two-way table of shares."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from survey_ext._arrays.types import Ints
+from survey_ext._errors import SurveyError, SurveyWarning, check_choice, warn
+from survey_ext._estimators.tables import check_testable, rao_scott
+from survey_ext._frames.table import build_frame
+from survey_ext._looking.sheet import Column, Sheet
+from survey_ext._results.estimate import Estimate
+from survey_ext._results.hypothesis import HypothesisTest
+from survey_ext._results.labels import Labels
+from survey_ext._results.source import Source
+
+_SHOWN_COLUMNS = 8
+
+
+class Crosstab(Estimate):
+    """An Estimate of every cell of a two-way table, row after row, that prints as the table."""
+
+    __module__ = "survey_ext"
+
+    def __init__(self, source: Source, labels: Labels, n: Ints, cells: Source, shape: tuple[int, int]) -> None:
+        """`cells` are the shares of the whole table, whichever shares `source` holds."""
+        super().__init__(source, labels, n, shares=True)
+        self._cells, self._shape = cells, shape
+
+    def test(self, *, method: str | None = None, **options: Any) -> HypothesisTest:
+        """The Rao-Scott F test that rows and columns are independent. The arguments are those of `se`."""
+        request, shares = self._request(method, options), self._cells.value.reshape(self._shape)
+        check_testable(shares)
+        covariance, df = self._cells.variance(request, full=True), float(self._cells.df(request)[0])
+        if df <= 0 and not np.isnan(covariance).any():
+            warn("test: there are no degrees of freedom, so the p-value is NaN. Widen the domain.")
+        labels = Labels(
+            "Rao-Scott test of independence",
+            {},
+            {"variable": self._labels.details["variable"][:1]},
+            self._labels.polars,
+        )
+        row = rao_scott(shares, covariance, df)
+        return HypothesisTest(labels, *np.array([row]).T, note=self._cells.describe(request))
+
+    def wide(
+        self,
+        values: str = "estimate",
+        *,
+        level: float = 0.95,
+        interval: str | None = None,
+        method: str | None = None,
+        **options: Any,
+    ) -> Any:
+        """The table as a frame: the row labels, and a column for each level, named by its label as text.
+
+        `values` is "estimate", "se", "ci_low" or "ci_high". The other arguments are those of `ci`.
+        """
+        check_choice("wide", "values", values, ("estimate", "se", "ci_low", "ci_high"))
+        request, numbers = self._request(method, options), self._source.value.copy()
+        if values != "estimate" or method or options or interval:
+            numbers = self._numbers(request, level, interval)[values]
+        (name, rows), width = next(iter(self._labels.groups.items())), self._shape[1]
+        headers = self._levels()[1]
+        if len(set(headers)) < width:
+            raise SurveyError(
+                "wide: two levels of the column variable read alike as text. Recode it, or use to_frame()."
+            )
+        while str(name) in headers:
+            name = f"{name}_group"
+        columns = dict(zip(headers, numbers.reshape(self._shape).T, strict=True))
+        return build_frame({name: rows[::width], **columns}, self._labels.polars)
+
+    def _sheet(self, most: int = 30) -> Sheet:
+        height, width = self._shape
+        cells = np.arange(height * width).reshape(self._shape)[:most, :_SHOWN_COLUMNS]
+        text, notes, problem = [f"{share:.4f}" for share in self._source.value], [], ""
+        try:
+            errors = np.sqrt(self._source.variance(self._default, full=False))
+            text = [f"{share} ({se:.4f})" for share, se in zip(text, errors, strict=True)]
+            notes.append(f"Standard errors in brackets: {self._source.describe(self._default)}.")
+        except (SurveyError, SurveyWarning) as error:
+            problem = f"No standard errors. {error}"
+        if cells.shape != self._shape:
+            notes.append(f"Part of {height:,} rows × {width:,} columns is shown; wide() has them all.")
+        row, column = self._labels.groups
+        names, headers = self._levels()
+        columns = [Column(header, [text[k] for k in own]) for header, own in zip(headers, cells.T, strict=False)]
+        stub = Column(f"{row} \\ {column}", names[:most], numeric=False)
+        return Sheet(f"Crosstab: {self._labels.statistic}", columns=[stub, *columns], notes=notes, problem=problem)
+
+    def _levels(self) -> tuple[list[str], list[str]]:
+        """The labels of the rows and of the columns, as text."""
+        rows, columns, _ = self._labels.text(range(len(self._n))).values()
+        return rows[:: self._shape[1]], columns[: self._shape[1]]

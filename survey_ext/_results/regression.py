@@ -1,0 +1,129 @@
+"""A fitted regression."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from survey_ext._arrays.types import Floats, Ints
+from survey_ext._errors import SurveyError, suggest
+from survey_ext._frames.checks import flag, optional_number
+from survey_ext._results.combination import Rebased
+from survey_ext._results.estimate import Estimate, checked_null
+from survey_ext._results.hypothesis import HypothesisTest, wald_test
+from survey_ext._results.labels import Labels
+from survey_ext._results.source import Request
+
+
+class Regression(Estimate):
+    """An Estimate of a model's coefficients, which also tests its terms and averages its predictions."""
+
+    __module__ = "survey_ext"
+    _source: Rebased
+
+    def __init__(
+        self, source: Rebased, labels: Labels, n: Ints, terms: Mapping[str, list[int]], predict: Callable[..., Estimate]
+    ) -> None:
+        """`terms` gives the coefficients of each of the formula's terms."""
+        super().__init__(source, labels, n)
+        self._terms, self._predict = terms, predict
+
+    @property
+    def terms(self) -> list[str]:
+        """The name of each coefficient."""
+        return list(self._labels.details["term"])
+
+    @property
+    def t(self) -> Any:
+        """Each coefficient over its standard error."""
+        return self._t_tests(self._source.value, self._default).statistic
+
+    @property
+    def p_value(self) -> Any:
+        """Two-sided p-values of the coefficients, from Student's t on `df`."""
+        return self._t_tests(self._source.value, self._default).p_value
+
+    def _numbers(self, request: Request, level: float, interval: str | None = None) -> dict[str, Any]:
+        numbers, tests = super()._numbers(request, level, interval), self._t_tests(self._source.value, request)
+        extra = {"t": np.atleast_1d(tests.statistic), "p_value": np.atleast_1d(tests.p_value)}
+        return {"estimate": numbers["estimate"], "se": numbers["se"], **extra} | numbers
+
+    def test(
+        self,
+        terms: Any = None,
+        *,
+        null: Any = 0.0,
+        joint: bool = False,
+        df: float | None = None,
+        method: str | None = None,
+        **options: Any,
+    ) -> HypothesisTest:
+        """The adjusted Wald F test that all coefficients of `terms` equal `null`.
+
+        `terms` is a term of the formula, such as "C(region)" or "age:sex", the name of one coefficient, or a list
+        of those. Without it, each term but the intercept is tested in turn, or with `joint=True` all at once.
+        The other arguments are those of `Estimate.test`.
+        """
+        request, df = self._request(method, options), optional_number(df, "test", "df", above=0)
+        every = [term for term in self._terms if term != "Intercept"] or ["Intercept"]
+        if flag(joint, "test", "joint") or terms is not None:
+            sets = [every if terms is None else list(terms) if isinstance(terms, list | tuple) else [terms]]
+        else:
+            sets = [[term] for term in every]
+        if not sets[0]:
+            raise SurveyError(f"test: name at least one term. {suggest('', self._terms)}")
+        places = [list(dict.fromkeys(j for term in own for j in self._find(term))) for own in sets]
+        rows = [self._wald(own, checked_null(null, len(own)), request, df) for own in places]
+        labels = Labels("Wald test", {}, {"term": [" + ".join(own) for own in sets]}, self._labels.polars)
+        return HypothesisTest(labels, *np.array(rows).T, note=self._source.describe(request))
+
+    def _find(self, term: Any) -> list[int]:
+        def parts(name: Any) -> list[str]:
+            return sorted("".join(str(name).replace("`", "").replace('"', "'").split()).split(":"))
+
+        known = {name: [j] for j, name in enumerate(self.terms)} | dict(self._terms)
+        if isinstance(term, str) and term in known:
+            return known[term]
+        if isinstance(term, str) and len(found := [name for name in known if parts(name) == parts(term)]) == 1:
+            return known[found[0]]
+        raise SurveyError(f"test: {term!r} is not a term of the model. {suggest(term, {**self._terms, **known})}")
+
+    def _wald(self, places: list[int], null: Floats, request: Request, df: float | None) -> tuple[float, float, float]:
+        """Tested on orthonormal combinations in the fit's own basis, which a predictor near 1e9 does not blur."""
+        from scipy.linalg import solve_triangular
+
+        part = self._source.parts[0]
+        directions, triangle = np.linalg.qr(part.mix[places].toarray().T)
+        gap = solve_triangular(triangle, self._source.value[places] - null, trans="T")
+        covariance = directions.T @ part.source.variance(request, full=True) @ directions
+        return wald_test(gap, covariance, gap, float(self._source.df(request)[0]), df)
+
+    def predict(
+        self, *, by: Any = None, at: Any = None, where: Any = None, population: Any = None, count: Any = None
+    ) -> Estimate:
+        """The model's predictions, averaged over the population: an Estimate by group, and then by setting.
+
+        With interactions no one coefficient is a population difference, but a contrast of these averages is
+        (Gelman 2007, section 1.4).
+
+        Parameters
+        ----------
+        by, where
+            Groups and a domain to average over, as in `mean`. The model is not refitted.
+        at
+            {predictor: value or list of values}, crossed. Every row is predicted as if it had that value.
+        population
+            A frame of cells with the predictors and a column of counts. Without it, the average is over the
+            weighted rows of the fit, and the standard error includes their sampling variation.
+        count
+            The column of counts. It may be left out if it is the only one that the survey lacks.
+
+        >>> import polars as pl
+        >>> df = pl.DataFrame({"sex": list("ffffmmmm"), "treated": [0, 0, 1, 1] * 2, "y": [1, 2, 2, 3, 3, 4, 6, 7]})
+        >>> fit = df.survey.regress("y ~ treated * sex")
+        >>> round(fit.predict(at={"treated": [0, 1]}).contrast([-1, 1]).estimate, 6)
+        2.0
+        """
+        return self._predict(by, at, where, population, count, self._default)

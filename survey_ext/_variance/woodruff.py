@@ -1,0 +1,134 @@
+"""Intervals and standard errors of quantiles, from those of a share (Woodruff 1952)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._errors import warn
+from survey_ext._estimators.quantiles import REACH, Distribution
+from survey_ext._results.intervals import t_quantile
+from survey_ext._results.source import Request, Source
+from survey_ext._variance.analysis import Analysis
+from survey_ext._weighting.step import ratio
+
+_SE_LEVEL = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Inverse:
+    """The quantiles `q` of one variable, which stand by group and then q from place `start` on."""
+
+    distribution: Distribution
+    q: Floats
+    start: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.distribution.defined), len(self.q)
+
+    @property
+    def places(self) -> slice:
+        return slice(self.start, self.start + self.shape[0] * self.shape[1])
+
+
+class Woodruff(Source):
+    """`shares` estimates the share of weight above each quantile, which rises and falls with the quantile.
+
+    A quantile is its share times a slope: the width of its interval over that of the share's. So quantiles
+    have the correlations of their shares, with each other and with any other estimate of the sample, which
+    may stand among them with a slope of 1.
+    """
+
+    def __init__(self, value: Floats, shares: Analysis, inverses: Sequence[Inverse]) -> None:
+        self.value, self.shares, self.inverses = value, shares, inverses
+
+    def _limits(self, request: Request, level: float) -> tuple[Floats, Floats, Floats]:
+        """The confidence limits, and half the width of the shares' intervals."""
+        half = t_quantile(self.df(request), level) * np.sqrt(self.shares.variance(request, full=False))
+        low, high = self.value - half, self.value + half
+        for inverse in self.inverses:
+            own = inverse.places
+            reached, margin = (1 - self.shares.value[own]).reshape(inverse.shape), half[own].reshape(inverse.shape)
+            low[own] = inverse.distribution.quantiles(reached - margin).ravel()
+            high[own] = inverse.distribution.quantiles(reached + margin).ravel()
+        if len(beyond := np.flatnonzero(np.isnan(low + high) & ~np.isnan(half + self.value))):
+            warn(
+                f"quantile: the {level:.4g} interval of {self.shares.measured.names(beyond)} reaches past the smallest "
+                "or largest value in the sample, so that limit is NaN, as is a standard error taken from it. "
+                "Use a q further from 0 and 1, or a larger domain."
+            )
+        self._warn_of_maxima(half)
+        return low, high, half
+
+    def _warn_of_maxima(self, half: Floats) -> None:
+        """Nothing lies above a maximum in any replicate. That is evidence only if many rows tie there."""
+        doubtful = np.zeros(len(self.value), bool)
+        for inverse in self.inverses:
+            own, q = inverse.places, np.broadcast_to(inverse.q, inverse.shape)
+            below = inverse.distribution.share_below(q).ravel()
+            spread = np.sqrt(np.abs(ratio(below * (1 - below), self.shares.measured.n[own])))
+            doubtful[own] = (self.shares.value[own] == 0) & (half[own] == 0) & (q.ravel() - below < 3 * spread)
+        if doubtful.any():
+            warn(
+                f"quantile: {self.shares.measured.names(np.flatnonzero(doubtful))} is the largest value in its domain, "
+                "so its interval has no width and its standard error is 0, which understates it. Use a smaller q, or "
+                "a larger domain."
+            )
+
+    def _scaled(self, variance: Floats, request: Request) -> Floats:
+        low, high, half = self._limits(request, _SE_LEVEL)
+        slope = np.ones(len(self.value))
+        for inverse in self.inverses:
+            own = inverse.places
+            slope[own] = ratio(high[own] - low[own], 2 * np.maximum(half[own], REACH))
+        return variance * (slope**2 if variance.ndim == 1 else np.outer(slope, slope))
+
+    def variance(self, request: Request, full: bool) -> Floats:
+        return self._scaled(self.shares.variance(request, full), request)
+
+    def interval(self, request: Request, level: float) -> tuple[Floats, Floats]:
+        if len(lacking := np.flatnonzero((self.df(request) <= 0) & (self.shares.variance(request, False) >= 0))):
+            warn(
+                f"There are no degrees of freedom for {self.shares.measured.names(lacking)}, so the interval is NaN. "
+                "The domain needs at least two first-stage units in some stratum."
+            )
+        return self._limits(request, level)[:2]
+
+    def df(self, request: Request, mix: Sparse | None = None) -> Floats:
+        return self.shares.df(request, mix)
+
+    def rows_used(self, mix: Sparse) -> Ints:
+        return self.shares.rows_used(mix)
+
+    def methods(self) -> list[str]:
+        return self.shares.methods()
+
+    def describe(self, request: Request) -> str:
+        return f"Woodruff ({self.shares.describe(request)})"
+
+    def design_effect(self, request: Request) -> Floats:
+        return self.shares.design_effect(request)
+
+    def decompose(self, full: bool) -> tuple[Floats, Floats]:
+        within, between = (self._scaled(part, Request("decomposition")) for part in self.shares.decompose(full))
+        return within, between
+
+    def join(self, other: Source) -> Source | None:
+        if isinstance(other, Analysis):
+            other = Woodruff(other.value, other, ())
+        if not isinstance(other, Woodruff):
+            return other.after(self)
+        shares = self.shares.join(other.shares)
+        if not isinstance(shares, Analysis):
+            return None
+        moved = [replace(inverse, start=inverse.start + len(self.value)) for inverse in other.inverses]
+        return Woodruff(np.concatenate([self.value, other.value]), shares, [*self.inverses, *moved])
+
+    def after(self, first: Source) -> Source | None:
+        if isinstance(first, Analysis):
+            return Woodruff(first.value, first, ()).join(self)
+        return first.after(self.shares)
