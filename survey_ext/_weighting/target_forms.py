@@ -49,8 +49,6 @@ class TargetReader:
             return self._from_table(targets, layouts, crossed)
         if isinstance(targets, pd.Series):
             columns = layouts[0] if layouts and len(layouts) == 1 else self._columns(list(targets.index.names))
-            if set(targets.index.names) == set(columns):
-                columns = tuple(targets.index.names)
             return self._choose([self._from_levels(columns, targets)], layouts)
         if isinstance(targets, list | tuple) and all(is_frame(t) or isinstance(t, pd.Series) for t in targets):
             return self._choose([m for table in targets for m in self._margins(table, None, True)], layouts)
@@ -105,6 +103,8 @@ class TargetReader:
                 f"{self.verb}: the targets of {list(columns)} must map each level to a number, as "
                 f"{{'a': 0.4, 'b': 0.6}}, not be a {type(levels).__name__}. Levels match by label, never by position."
             )
+        if isinstance(levels, pd.Series) and len(columns) > 1 and set(levels.index.names) == set(columns):
+            levels = levels.reorder_levels([levels.index.names.index(name) for name in columns])
         check_cell_count(len(levels), self.verb)
         cells, values = [], []
         for level, value in levels.items():
