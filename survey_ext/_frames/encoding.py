@@ -48,7 +48,10 @@ def _encode_polars(series: pl.Series) -> Encoding:
         return Encoding(codes, values, np.arange(len(values)), series.has_nulls())
     if dtype.is_nested() or dtype == pl.Object:
         raise TypeError(dtype)
-    if dtype.is_float() or (dtype.is_integer() and dtype != pl.Int128 and not series.has_nulls()):
+    if dtype in (pl.Int128, pl.UInt128):  # neither numpy nor Arrow has these
+        codes, distinct = pd.factorize(_objects(series.to_list()))
+        return _from_signed(codes, distinct, None)
+    if dtype.is_float() or (dtype.is_integer() and not series.has_nulls()):
         return _encode_numpy(series.to_numpy())
     return _encode_arrow(series.to_arrow(compat_level=pl.CompatLevel.newest()), ordered=False)
 
@@ -86,6 +89,8 @@ def _encode_arrow(data: Any, ordered: bool) -> Encoding:
         return _encode_numpy(data.to_numpy(zero_copy_only=False))
     if pa.types.is_null(data.type):
         return Encoding(np.zeros(len(data), np.intp), _objects([]), None, True)
+    if pa.types.is_dictionary(data.type) and not all(map(_has_clean_dictionary, getattr(data, "chunks", [data]))):
+        return _encode_arrow(data.cast(data.type.value_type), ordered=False)
     if not pa.types.is_dictionary(data.type):
         data = pc.dictionary_encode(data)
     if isinstance(data, pa.ChunkedArray):
@@ -96,6 +101,11 @@ def _encode_arrow(data: Any, ordered: bool) -> Encoding:
         codes = codes.cast(pa.int64()).fill_null(len(values))
     ranks = np.arange(len(values)) if ordered else None
     return Encoding(codes.to_numpy(), values, ranks, data.indices.null_count > 0)
+
+
+def _has_clean_dictionary(chunk: Any) -> bool:
+    """Arrow allows nulls and repeats among a dictionary's values."""
+    return not chunk.dictionary.null_count and len(pc.unique(chunk.dictionary)) == len(chunk.dictionary)
 
 
 def _from_signed(codes: Ints, values: Any, ranks: Ints | None) -> Encoding:

@@ -22,6 +22,7 @@ Name: TypeAlias = str | int | float | tuple[str | int | float, ...]
 
 _NUMBER = re.compile(r"[+-]?(\d{1,300}\.?\d*|\.\d+)", re.ASCII)
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[t ](\d\d:\d\d:\d\d.*)", re.ASCII)
+_INTERVAL = re.compile(r"([(\[])([^,]+),([^,]+)([)\]])")
 _WORDS = {"true": 1, "false": 0}
 
 
@@ -31,7 +32,9 @@ def plain(label: Any) -> Label:
         return label
     if isinstance(label, enum.Enum):
         return plain(label.value)
-    if isinstance(label, np.datetime64):
+    if isinstance(label, np.timedelta64 | datetime.timedelta):
+        label = pd.Timedelta(label)
+    elif isinstance(label, np.datetime64):
         label = pd.Timestamp(label)
     elif isinstance(label, np.floating):
         label = float(str(label))  # 0.1 in single precision is 0.1, not 0.10000000149
@@ -57,6 +60,9 @@ def key(label: Any) -> Label:
         text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", label).casefold()).strip()
         if moment := _MOMENT.fullmatch(text):
             return moment[1] if moment[2] == "00:00:00" else f"{moment[1]} {moment[2]}"
+        if interval := _INTERVAL.fullmatch(text):  # cut() writes (0, 5] or (0.0, 5.0], as its bins were typed
+            ends = [key(end) if _NUMBER.fullmatch(end) else end for end in map(str.strip, interval.group(2, 3))]
+            return f"{interval[1]}{ends[0]}, {ends[1]}{interval[4]}"
         if not _NUMBER.fullmatch(text):
             return _WORDS.get(text, text)
         label = float(text) if "." in text else int(text)

@@ -63,7 +63,7 @@ class LazyTable(Table):
             fresh = fresh.sort(held.columns)[place]
         if self._count not in (None, fresh.height) or (held.width and not fresh.select(held.columns).equals(held)):
             raise SurveyError("The LazyFrame gave other rows when it was run again. Call collect() on it first.")
-        self._collected, self._count = held.hstack(fresh.select(new)), fresh.height
+        self._collected, self._count = held.hstack(fresh.select(new)) if held.width else fresh, fresh.height
 
     def _replanned(self, plan: pl.LazyFrame, changed: Iterable[Name]) -> LazyTable:
         return LazyTable(plan, self._collected.drop([str(name) for name in changed], strict=False))

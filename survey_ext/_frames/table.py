@@ -104,7 +104,13 @@ class Table(Columns):
     def __init__(self, frame: Any) -> None:
         self.is_polars = isinstance(frame, pl.DataFrame)
         snapshot = self._frame = frame.clone() if self.is_polars else frame.copy(deep=False)
-        super().__init__(frame.columns, lambda name: Column(name, snapshot[name]), len(frame))
+        self._padding = () if self.is_polars else ("",) * (frame.columns.nlevels - 1)
+        # Under several levels of column names, pandas holds "y" as ("y", "").
+        names = [n[0] if n[1:] == self._padding else n for n in frame.columns] if self._padding else frame.columns
+        super().__init__(names, lambda name: Column(name, snapshot[name]), len(frame))
+
+    def _padded(self, name: Name) -> Any:
+        return (name, *self._padding) if self._padding and not isinstance(name, tuple) else name
 
     @property
     def frame(self) -> Any:
@@ -133,6 +139,11 @@ class Table(Columns):
     def assign(self, columns: Mapping[str, Any]) -> Table:
         """Adds columns, given as the frame's own library takes them."""
         if not self.is_polars:
+            if self._padding:
+                frame = self.frame.copy(deep=False)
+                for name, values in columns.items():
+                    frame[self._padded(name)] = values(frame) if callable(values) else values
+                return self._derived(frame, columns)
             if len(columns) > 20 and all(isinstance(v, np.ndarray | pd.Categorical) for v in columns.values()):
                 added = pd.DataFrame(columns, index=self.frame.index)  # one by one, they would fragment the frame
                 return self._derived(pd.concat([self.drop(columns).frame, added], axis=1), columns)
@@ -144,7 +155,9 @@ class Table(Columns):
         gone = [name for name in names if name in self]
         if not gone:
             return self
-        return self._derived(self.frame.drop(gone) if self.is_polars else self.frame.drop(columns=gone), gone)
+        if self.is_polars:
+            return self._derived(self.frame.drop(gone), gone)
+        return self._derived(self.frame.drop(columns=[*map(self._padded, gone)]), gone)
 
     def evaluate(self, expression: Any) -> Column:
         """One of the library's own expressions, or a series, as a column of this table."""
