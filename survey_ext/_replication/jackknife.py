@@ -50,7 +50,7 @@ class Jackknife(Scheme):
 
     def plan(self, design: Design, table: Columns) -> Plan:
         stage = first_stage(design, self.verb)
-        if self.groups is None:
+        if self.groups is None or not stage.share.any():  # in a census there is nothing to deal
             return _delete_one(design, stage)
         if isinstance(self.groups, str):
             groups, describe = _read_groups(design, table, self.groups)
@@ -89,7 +89,7 @@ def _delete_one(design: Design, stage: Stage) -> Plan:
 def _deal(stage: Stage, count: int, seed: int, within_strata: bool) -> Grouping:
     """Systematically, stratum after stratum, in random order within each."""
     dealt = np.flatnonzero(stage.strata.spread(stage.share) > 0)
-    if 0 < len(dealt) < count and not within_strata:
+    if len(dealt) < count and not within_strata:
         raise SurveyError(
             f"jackknife: groups={count} is more than the {plural(len(dealt), 'first-stage unit')} outside certainty "
             "strata. Use fewer groups, or jackknife() to delete one unit at a time."
@@ -176,7 +176,7 @@ def _across_strata(parts: _Parts, units: Grouping, factor: str, describe: Callab
         raise SurveyError("jackknife: there is only one group. Give at least two.")
     replicate_of = np.full(len(n), -1)
     replicate_of[sampled] = numbered.codes
-    simple = count / max(count - 1, 1)
+    simple = count / (count - 1)
     if factor == "kott":
         parts.refuse_undivided()
     # Kott's extended form, where a stratum has too few units for every group to hold one. With several
@@ -196,5 +196,5 @@ def _across_strata(parts: _Parts, units: Grouping, factor: str, describe: Callab
         block = 1 + change * strata.spread(shrink)[:, None]
         return np.where(np.abs(block) < 1e-12, 0.0, block)
 
-    coefficients = np.full(count, largest / simple if count else 0.0)
+    coefficients = np.full(count, largest / simple)
     return Plan(units, coefficients, multiplicities, count - 1, True, lambda k: f"without {describe(labels[k])}")
