@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import pandas as pd
@@ -43,6 +44,14 @@ class _Accessor:
         return Survey if frame is None else Survey(frame)
 
 
+def _name_results() -> None:
+    """IPython cannot follow `Self`, and would offer no completions after the first verb of a chain."""
+    for _, verb in inspect.getmembers(Survey, inspect.isfunction):
+        if verb.__annotations__.get("return") == "Self":
+            verb.__annotations__["return"] = Survey
+
+
 def register() -> None:
+    _name_results()
     for frame_type in (pd.DataFrame, pl.DataFrame, pl.LazyFrame):
         setattr(frame_type, "survey", _Accessor())  # noqa: B010
