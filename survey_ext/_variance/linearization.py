@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from survey_ext._arrays.types import Floats
 from survey_ext._design.influence import Influence
+from survey_ext._frames.checks import flag
 from survey_ext._variance.measured import Measured
+from survey_ext._variance.small_sample import corrected_variance
 
 
-def delta(measured: Measured, full: bool) -> Floats:
+def delta(measured: Measured, full: bool, *, small_sample: bool = False) -> Floats:
     """The variance of the total of u = ∂θ/∂m."""
+    if flag(small_sample, "se", "small_sample"):
+        return corrected_variance(measured, full)
     return measured.influence.variance(measured.design.stages, full)
 
 

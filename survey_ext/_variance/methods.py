@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
 from survey_ext._arrays.types import Floats, Sparse
+from survey_ext._design.settings import DesignSettings
 from survey_ext._errors import SurveyError, check_choice, suggest
+from survey_ext._frames.checks import flag
 from survey_ext._replication import BUILT_SCHEMES, Published, Scheme
 from survey_ext._results.source import Request
 from survey_ext._variance import linearization, lu_gelman, valliant
 from survey_ext._variance.measured import Measured
 from survey_ext._variance.replicates import replicate_df, replicate_variance
+from survey_ext._variance.small_sample import corrected_df
 
 _ANY_DESIGN: dict[str, Callable[..., Floats]] = {
     "delta": linearization.delta,
@@ -81,9 +84,10 @@ def settle(measured: Measured, request: Request) -> Method:
         return _by_replicates(_SCHEMES[name](**options))
     check_options(name, options, _options(_FORMULAS[name]))
     description = "delta method" if name == "delta" else name.replace("_", " ")
-    return Method(
-        description, partial(_FORMULAS[name], **options), Measured.design_df, (name, repr(sorted(options.items())))
-    )
+    df: Callable[[Measured, Sparse | None], Floats] = Measured.design_df
+    if flag(options.get("small_sample", False), "se", "small_sample"):
+        description, df = "delta method, corrected for a small sample", corrected_df
+    return Method(description, partial(_FORMULAS[name], **options), df, (name, repr(sorted(options.items()))))
 
 
 def _by_replicates(scheme: Scheme) -> Method:
@@ -104,15 +108,20 @@ def check_options(method: str, options: Mapping[str, Any], valid: tuple[str, ...
             raise SurveyError(f"se: the method {method!r} has no option {option!r}. {hint}")
 
 
+def published_objection(settings: DesignSettings, schemes: Sequence[Scheme | None]) -> str | None:
+    if settings.strata or settings.cluster or not any(isinstance(scheme, Published) for scheme in schemes):
+        return None
+    return (
+        "only the published replicate weights know this sample's strata and clusters. "
+        "Use se(), or declare those in design()."
+    )
+
+
 def objection(measured: Measured, name: str) -> str | None:
     """The assumption of a method that the design breaks."""
     settings = measured.design.settings
-    published = any(isinstance(piece.scheme, Published) for piece in measured.pieces)
-    if published and not (settings.strata or settings.cluster) and name not in ("srs", "kish"):
-        return (
-            "only the published replicate weights know this sample's strata and clusters. "
-            "Use se(), or declare those in design()."
-        )
+    if name not in ("srs", "kish") and (reason := published_objection(settings, [p.scheme for p in measured.pieces])):
+        return reason
     if name in _SINGLE_STAGE and measured.design.clustered:
         return (
             f"it is a formula for single-stage samples, and this one has clusters ({settings.cluster[0]!r}). "

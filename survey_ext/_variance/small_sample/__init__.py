@@ -1,0 +1,6 @@
+"""The delta method, corrected for what the weighting and the estimator fit. docs/small-samples.md derives it."""
+
+from survey_ext._variance.small_sample.sparsity import sparsity_note
+from survey_ext._variance.small_sample.variance import corrected_df, corrected_variance
+
+__all__ = ["corrected_df", "corrected_variance", "sparsity_note"]

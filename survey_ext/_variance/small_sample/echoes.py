@@ -1,0 +1,92 @@
+"""How one row's outcome reaches the influence of every row, by way of the fitted steps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from survey_ext import _limits
+from survey_ext._arrays.grouping import by_value
+from survey_ext._arrays.sparse import dense, side_by_side
+from survey_ext._arrays.types import Floats, Ints
+from survey_ext._variance.small_sample.matrices import BLOCK, Matrix, scaled
+from survey_ext._weighting.chain import Chain
+from survey_ext._weighting.step import ratio
+
+
+class Echoes:
+    """If row j alone has a gradient, of 1, then u = w_j (e_j + scores @ effects_j): the backward pass of one row.
+
+    Rows that the steps' parameters move alike have the same effects, and are one *pattern*.
+    """
+
+    def __init__(self, chain: Chain) -> None:
+        self.links, self._chain = chain.links, chain
+        self.equations = sum(link.score.shape[1] for link in self.links)
+        self.is_dense = len(chain.base) * self.equations <= BLOCK
+        self._moved: list[Matrix] = []  # per link, how its parameters move the final weights
+        self._earlier: list[list[Matrix]] = []  # per link, the same for the equations of each link pulled before it
+        self._scores = [self._stored(link.score) for link in self.links]
+        carry, later = np.ones(chain.atoms.size), list[Matrix]()
+        for link, score in zip(self.links, self._scores, strict=True):
+            effect = self._stored(link.effect)
+            self._moved.append(scaled(effect, carry))
+            self._earlier.append([effect.T @ own for own in later])
+            if link.carry is not None:
+                carry, later = carry * link.carry, [scaled(own, link.carry) for own in later]
+            later.append(score)
+        # Rows of a matrix that differ have different products with an arbitrary vector.
+        rng = np.random.default_rng(0)
+        self._patterns = by_value(sum((own @ rng.random(own.shape[1]) for own in self._moved), 0 * carry))
+        self._only_block: list[tuple[Ints, Ints, Floats]] = []
+
+    def _stored(self, matrix: Matrix) -> Matrix:
+        return dense(matrix) if self.is_dense else matrix
+
+    @property
+    def work(self) -> int:
+        return self._patterns.size * self.equations
+
+    def row_scores(self) -> list[Matrix]:
+        """Per link, last step first: (rows × its equations)."""
+        atoms = self._chain.atoms
+        shares = self._chain.base * atoms.spread(ratio(1.0, self._chain.mass))
+        blocks = [scaled(score[atoms.codes], shares) for score in self._scores]
+        return [
+            block if link.counted is None else block + self._stored(link.counted)[atoms.codes]
+            for block, link in zip(blocks, self.links, strict=True)
+        ]
+
+    def joined(self, blocks: list[Matrix]) -> Matrix:
+        return np.hstack([np.zeros((len(self._chain.base), 0)), *blocks]) if self.is_dense else side_by_side(blocks)
+
+    def blocks(self, height: int) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Some rows, each one's column, and the effects (equations × columns); `height` of such columns must fit."""
+        if self._only_block:
+            yield from self._only_block
+            return
+        _limits.check_limit(
+            "small_sample: the number of weighting cells times the number of fitted parameters",
+            self.work,
+            _limits.LEVERAGES,
+            "Use a bootstrap, or rake to convergence, which has one parameter for each level and not each cell.",
+        )
+        patterns, width = self._patterns, max(1, BLOCK // max(self.equations, height, 1))
+        of_row = patterns.codes[self._chain.atoms.codes]
+        if patterns.size <= width:
+            self._only_block.append((np.arange(len(of_row)), of_row, self._effects(patterns.first)))
+            yield from self._only_block
+            return
+        order, starts = np.argsort(of_row, kind="stable"), np.arange(0, patterns.size, width)
+        for start, rows in zip(starts, np.split(order, np.searchsorted(of_row[order], starts[1:])), strict=True):
+            yield rows, of_row[rows] - start, self._effects(patterns.first[start : start + width])
+
+    def _effects(self, atoms: Ints) -> Floats:
+        effects: list[Floats] = []
+        for link, moved, earlier in zip(self.links, self._moved, self._earlier, strict=True):
+            slopes = np.ascontiguousarray(dense(moved[atoms].T))
+            for coupling, effect in zip(earlier, effects, strict=True):
+                slopes += coupling @ effect
+            effects.append(link.pull(slopes))
+        return np.vstack([np.zeros((0, len(atoms))), *effects])

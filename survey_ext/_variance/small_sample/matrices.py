@@ -1,0 +1,38 @@
+"""Matrices that are dense while that is cheap, and sparse beyond it."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from survey_ext._arrays.grouping import Grouping
+from survey_ext._arrays.sparse import one_hot, scale_rows
+from survey_ext._arrays.types import Floats, Ints
+
+Matrix: TypeAlias = Any  # an array, or a CSR matrix
+BLOCK = 1 << 21  # entries of the largest dense intermediate
+
+
+def scaled(matrix: Matrix, by_row: Floats) -> Matrix:
+    return matrix * by_row[:, None] if isinstance(matrix, np.ndarray) else scale_rows(matrix.tocsr(), by_row)
+
+
+def summed(matrix: Matrix, by: Grouping | None) -> Matrix:
+    if by is None:
+        return matrix
+    if not isinstance(matrix, np.ndarray):
+        return one_hot(by.codes, by.size).T.tocsr() @ matrix
+    if by.size * matrix.size <= 1 << 18:  # quicker than setting up a sparse product
+        return (by.codes == np.arange(by.size)[:, None]) @ matrix
+    return by.sum(matrix)
+
+
+def picked(left: Matrix, right: Floats, rows: Ints, columns: Ints) -> Floats:
+    """(left @ right)[rows, columns], without the whole product where few of its entries are wanted."""
+    if left.shape[0] * right.shape[1] <= 4 * len(rows):
+        return (left @ right)[rows, columns]
+    if isinstance(left, np.ndarray):
+        return np.einsum("ip,pi->i", left[rows], right[:, columns])
+    own = left[rows].tocoo()
+    return np.bincount(own.row, own.data * right[own.col, columns[own.row]], len(rows)).astype(float)
