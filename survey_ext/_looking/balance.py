@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 import polars as pl
 
 from survey_ext._arrays.grouping import Grouping
-from survey_ext._arrays.types import Floats
+from survey_ext._arrays.types import Floats, Ints
 from survey_ext._frames.labels import Name, plain
 from survey_ext._looking.weights import stages
 from survey_ext._weighting.calibration import Calibrated, Solved
@@ -60,14 +61,14 @@ def compare_shares(
     target = ratio(amount, whole(amount), np.nan)
     target[levels.sum(np.arange(layout.size) < len(given)) == 0] = np.nan  # a level that only the data have
     n, weight = levels.sum(matched.sum(rows)), levels.sum(matched.sum(mass))
-    members: list[list[str]] = [[] for _ in range(levels.size)]
+    members: list[list[list[str]]] = [[] for _ in range(levels.size)]
     for cell in order.tolist():
-        members[levels.codes[cell]].append(" × ".join(_labels(layout, cell)[layout.fixed :]))
+        members[levels.codes[cell]].append(_labels(layout, cell)[layout.fixed :])
     by = layout.columns[: layout.fixed]
     return Comparison(
         source,
         join_names(layout.columns[layout.fixed :]),
-        [" + ".join(names) for names in members],
+        [_level_name(cells) for cells in members],
         [", ".join(f"{name}={label}" for name, label in zip(by, _labels(layout, c), strict=False)) for c in first],
         n,
         target,
@@ -78,13 +79,24 @@ def compare_shares(
     )
 
 
-def _in_order(merged: Grouping, order: Any) -> Grouping:
+def _in_order(merged: Grouping, order: Ints) -> Grouping:
     """The same groups of cells, numbered by their earliest cell."""
     return Grouping(np.argsort(np.argsort(merged.take(order).first))[merged.codes], merged.size)
 
 
 def _labels(layout: Layout, cell: int) -> list[str]:
     return [str(plain(labels[place])) for labels, place in zip(layout.labels, layout.places[cell], strict=True)]
+
+
+def _level_name(cells: list[list[str]]) -> str:
+    """
+    >>> _level_name([["f", "45-64"], ["f", "65+"]]), _level_name([["f", "65+"], ["m", "18-29"]])
+    ('f × (45-64 or 65+)', 'f × 65+ or m × 18-29')
+    """
+    columns = [list(dict.fromkeys(labels)) for labels in zip(*cells, strict=True)]
+    if len(columns) > 1 and math.prod(map(len, columns)) == len(cells):
+        return " × ".join(own[0] if len(own) == 1 else f"({' or '.join(own)})" for own in columns)
+    return " or ".join(" × ".join(cell) for cell in cells)
 
 
 def compare_mean(
@@ -119,7 +131,7 @@ def weighted_on(chain: Chain, collapsed: bool) -> Iterator[Comparison]:
                 yield compare_mean(source, name, fitted.numbers[name], rows, mass, mean, total)
 
 
-def balance_frame(comparisons: Sequence[Comparison], polars: bool) -> Any:
+def balance_frame(comparisons: Sequence[Comparison], polars: bool, add_totals: bool) -> Any:
     def numbers(field: str) -> Floats:
         return np.concatenate([np.empty(0), *(getattr(c, field) for c in comparisons)])
 
@@ -128,13 +140,13 @@ def balance_frame(comparisons: Sequence[Comparison], polars: bool) -> Any:
 
     within = [group for c in comparisons for group in c.within]
     columns = {
+        "source": text([c.source for c in comparisons for _ in c.levels]),
         **({"within": text(within)} if any(within) else {}),
         "variable": text([c.variable for c in comparisons for _ in c.levels]),
         "level": text([level for c in comparisons for level in c.levels]),
+        "n": numbers("n").astype(np.int64),
         **{field: numbers(field) for field in ("target", "unweighted", "weighted")},
         "difference": numbers("weighted") - numbers("target"),
-        "n": numbers("n").astype(np.int64),
-        **{field: numbers(field) for field in ("target_total", "weighted_total")},
-        "source": text([c.source for c in comparisons for _ in c.levels]),
+        **{field: numbers(field) for field in ("target_total", "weighted_total") if add_totals},
     }
     return pl.DataFrame(columns) if polars else pd.DataFrame(columns)

@@ -12,7 +12,7 @@ from survey_ext._looking.sheet import visible
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-WIDTH = 7.0
+WIDTH = 8.0
 GREY = "#8a8a8a"  # legible on light and dark backgrounds
 
 
@@ -85,5 +85,5 @@ def plain_ticks(ax: Axes) -> None:
 
     low, high = ax.get_xlim()
     if 1e4 <= (largest := max(abs(low), abs(high))) < 1e15:
-        ax.xaxis.set_major_locator(MaxNLocator(5 if largest < 1e7 else 3, steps=[1, 2, 2.5, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator(5 if largest < 1e7 else 4, steps=[1, 2, 2.5, 5, 10]))
         ax.xaxis.set_major_formatter("{x:z,.15g}")

@@ -46,7 +46,7 @@ def p_value(value: float) -> str:
 
 def is_rounding(value: float, se: float) -> bool:
     """Whether a standard error is what arithmetic leaves of zero, as for a variable that was weighted on."""
-    return se <= 1e-13 * abs(value) or se <= 1e-9 * min(abs(value), 1)
+    return se <= 1e-13 * abs(value) or se <= min(1e-9 * abs(value), 1e-4)
 
 
 def places(values: Sequence[float], errors: Sequence[float], blocks: Sequence[Hashable]) -> list[int]:

@@ -54,15 +54,18 @@ class IntervalPlot:
             for own in place
         ], codes
 
-    def _title(self) -> str:
+    @property
+    def _variable(self) -> str | None:
+        """If there is only one."""
         variables = set(self.labels.get("variable", ()))
-        of = f" of {variables.pop()}" if len(variables) == 1 and variables != {self.statistic} else ""
+        return variables.pop() if len(variables) == 1 else None
+
+    def _title(self) -> str:
+        of = "" if self._variable in (None, self.statistic) else f" of {self._variable}"
         by = f" by {', '.join(str(name) for name in self.groups)}" if self.groups else ""
         return f"{self.statistic[:1].upper()}{self.statistic[1:]}{of}{by}"
 
     def draw(self, ax: Axes | None) -> Axes:
-        from matplotlib.ticker import PercentFormatter
-
         series = self._series
         along = [name for name in self._varying if name != series] or list(self.labels)[-1:]
         (rows, row), (names, which) = self._distinct(along), self._distinct([] if series is None else [series])
@@ -76,12 +79,12 @@ class IntervalPlot:
             handles += ax.plot(self.value[own], y[own], _MARKERS[i], markersize=5, zorder=3)
             ax.hlines(y[own], self.low[own], self.high[own], color=handles[-1].get_color(), linewidth=1.5)
         if series is not None:
-            canvas.legend(ax, handles, names, None if series in ("level", "variable") else str(series))
+            canvas.legend(ax, handles, names, str(series) if series != "level" else self._variable)
             for edge in np.arange(1, len(rows)) - 0.5:
                 ax.axhline(edge, color=canvas.GREY, alpha=0.25, linewidth=0.6)
         canvas.label_rows(ax, rows)
         if self.shares:
-            ax.xaxis.set_major_formatter(PercentFormatter(1))
+            ax.xaxis.set_major_formatter(lambda share, _: f"{round(100 * share, 8):z.10g}%")
         else:
             canvas.plain_ticks(ax)
             if "term" in self.labels or self.statistic in ("difference", "contrast") or ax.get_xlim()[0] < 0:

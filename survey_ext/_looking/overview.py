@@ -67,11 +67,11 @@ def weight_facts(weights: FinalWeights) -> Facts:
     return [("Weights", f"{rows}; sum {significant(standing.total)}; {spread}{negative}"), ("Kish", kish)]
 
 
-def overview(title: str, recipe: Recipe, sample: Sample | None, domain: str, notes: list[str]) -> Sheet:
+def overview(title: str, recipe: Recipe, sample: Sample | None, domain: str) -> Sheet:
     """Without a `sample`, the recipe alone."""
     facts = declared(recipe, None if sample is None else sample.design, _PRINTED_STEPS)
     facts += [("Variance", describe_variance(recipe)), *([("Domain", domain)] if domain else [])]
-    if sample is not None and (recipe.steps or recipe.design != DesignSettings()):
-        facts += weight_facts(FinalWeights(sample.chain))
-        notes = [*notes, "Weights and design effect are those of the whole sample."] if domain else notes
-    return Sheet(title, facts, notes=notes)
+    if sample is None or not (recipe.steps or recipe.design != DesignSettings()):
+        return Sheet(title, facts)
+    notes = ["Weights and design effect are those of the whole sample."] if domain else []
+    return Sheet(title, facts + weight_facts(FinalWeights(sample.chain)), notes=notes)

@@ -25,7 +25,8 @@ h2 { font-size: 1.2rem; margin: 2.2rem 0 .6rem; padding-bottom: .25rem; border-b
 h3, summary { font-size: 1rem; font-weight: 600; margin: 1.3rem 0 .2rem }
 summary { cursor: pointer }
 p { max-width: 46rem }
-table { font-size: .92rem; min-width: min(100%, 38rem) }
+table { font-size: .92rem }
+table:has(thead) { min-width: min(100%, 44rem) }
 thead + tbody tr:nth-child(even) { background: #f4f6f8 }
 img { display: block; width: 100%; max-width: 44rem; margin: 1rem 0 }
 li { margin: .5rem 0 }
@@ -120,7 +121,7 @@ def _svg(picture: Picture) -> bytes:
     # Text stays text, so the browser's fonts draw any script that matplotlib's own font lacks.
     with style.context(["default", {"svg.fonttype": "none", "svg.hashsalt": "survey_ext"}]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figure = Figure(figsize=(canvas.WIDTH + 1, picture.height), layout="constrained")
+        figure = Figure(figsize=(canvas.WIDTH, picture.height), layout="constrained")
         picture.draw(figure.add_subplot())
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
     return buffer.getvalue()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from survey_ext._results.showing import ShownEstimate
 _MOST_LEVELS = 500
 _FOLDED_BEYOND = 20
 _MOST_RECIPE = 500_000
+_HEADERS = {"se": "standard error", "ci_low": "95% from", "ci_high": "to", "p_value": "p-value", "n": "rows"}
 _PURPOSES = {
     "multiply": "Multiplies each weight by a fixed factor.",
     "adjust_eligibility": "Passes the weight of cases of unknown eligibility to those whose eligibility is known.",
@@ -48,8 +50,10 @@ def write_report(
     if controls:
         page.heading("Balance on the weighting variables")
         page.paragraph(
-            "The sample beside its targets, before any weighting and under the final weights. Levels joined by + "
-            "were merged. A gap remains where a later step, such as trimming, moved the weights again."
+            "The sample beside its targets, before any weighting and under the final weights. Merged levels are "
+            "shown together. A gap remains where a later step, such as trimming, moved the weights again."
+            + " Ineligible rows that still have weight are counted."
+            * bool(summary._lines[-1].ineligible)
         )
         _balance(page, controls)
     if benchmarks := [c for c in comparisons if c.source == BENCHMARK]:
@@ -153,6 +157,8 @@ def _estimates(page: Page, estimates: Mapping[str, ShownEstimate]) -> None:
     page.heading("Estimates")
     for title, estimate in estimates.items():
         sheet = estimate._sheet(_MOST_LEVELS)
-        page.section(title, Sheet("", columns=sheet.columns, notes=sheet.notes), None)
-        if 1 < len(estimate._n) <= MOST_ROWS and any(column.header == "se" for column in sheet.columns):
+        headers = _HEADERS | {"estimate": estimate._labels.statistic}
+        columns = [replace(c, header=headers.get(c.header, c.header)) if c.numeric else c for c in sheet.columns]
+        page.section(title, replace(sheet, title="", columns=columns), None)
+        if 1 < len(estimate._n) <= MOST_ROWS and not sheet.problem:
             page.picture(estimate._picture(estimate._default, 0.95), "The estimates with their intervals")

@@ -46,11 +46,12 @@ class Sheet:
     facts: Sequence[tuple[str, str]] = ()
     columns: Sequence[Column] = ()
     notes: Sequence[str] = ()
+    problem: str = ""  # why something that belongs here is missing
 
     def text(self) -> str:
         indent = max((len(name) for name, _ in self.facts), default=0) + 2
         facts = [_wrap(value, f"  {name}".ljust(indent + 2), " " * (indent + 2)) for name, value in self.facts]
-        table, notes = _lines(self.columns), [_wrap(note, "", "  ") for note in self.notes]
+        table, notes = _lines(self.columns), [_wrap(note, "", "  ") for note in (self.problem, *self.notes) if note]
         space = [""] if facts and table else []
         return "\n".join([visible(self.title), *facts, *space, *table, *(space if notes else []), *notes])
 
@@ -59,6 +60,7 @@ class Sheet:
         if self.columns:
             rows = zip(*([visible(cell, 4 * _CELL) for cell in c.cells] for c in self.columns), strict=True)
             body += html.table([visible(c.header) for c in self.columns], rows, [c.numeric for c in self.columns])
+        body += html.alert(visible(self.problem)) if self.problem else ""
         return html.panel(visible(self.title), body, map(visible, self.notes))
 
 

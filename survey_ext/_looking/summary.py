@@ -111,7 +111,7 @@ class Summary:
         names = ["base weights", *(f"{line.step} {line.verb}" for line in lines[1:])]
         return [
             Column("step", names, numeric=False),
-            *column("weighted rows", "rows"),
+            *column("rows with weight", "rows"),
             *(column("ineligible", "ineligible") if any(line.ineligible for line in lines) else []),
             *column("sum of weights", "weight_sum", significant),
             *column("min factor", "min_factor", lambda factor: significant(factor, 3)),

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _BINS = 40
 _LOG_BEYOND = 50  # the ratio of the largest weight to the smallest
-_MOST_LEVELS = 40
+_MOST_LEVELS = 30
 
 
 class WeightPlot:
@@ -50,13 +50,12 @@ class WeightPlot:
             edges = np.linspace(0, 2, _BINS + 2)
         counts = np.histogram(relative, edges)[0]
         ax.bar(edges[:-1], counts, np.diff(edges), align="edge", edgecolor=ax.get_facecolor(), linewidth=0.4)
-        # One extreme weight among thousands makes no bar that can be seen.
-        ax.plot([low, high], [0, 0], "^", color=canvas.GREY, markersize=6, clip_on=False, zorder=3)
         ax.set_ylabel("Rows")
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_formatter("{x:,.0f}")
         title = f"Final weights of {plural(len(relative), 'row')}: Kish's design effect {fixed(standing.kish_deff, 2)}"
-        span = f"from {significant(low, 3)} to {significant(high, 3)}{', log scale' * logarithmic}"
+        span = f"from {significant(low, 3)} to {significant(high, 3)}" if high - low > 1e-6 else "all equal"
+        span += ", log scale" * logarithmic
         return canvas.finish(ax, title, f"Weight as a multiple of the mean ({span})")
 
 
@@ -70,39 +69,49 @@ class BalancePlot:
                 "plot: there are no shares to compare, as no step has categorical targets. Add one, or give "
                 "benchmarks=. balance() has the means of numeric columns."
             )
-        self.margin = np.repeat(np.arange(len(shares)), [len(c.levels) for c in shares])
-        self.before = 100 * np.concatenate([c.unweighted - c.target for c in shares])
-        self.after = 100 * np.concatenate([c.weighted - c.target for c in shares])
-        self.is_benchmark = np.array([c.source == BENCHMARK for c in shares])[self.margin]
-        gap = np.nan_to_num(np.maximum(np.abs(self.before), np.abs(self.after)))
-        self.shown = np.sort(np.argsort(-gap, kind="stable")[:_MOST_LEVELS])
-        self.labels = [_label(shares, self.margin[i], i - np.argmax(self.margin == self.margin[i])) for i in self.shown]
-        self.height = canvas.height_for(len(self.shown))
+        sizes = [len(c.levels) for c in shares]
+        margin = np.repeat(np.arange(len(shares)), sizes)
+        before = 100 * np.concatenate([c.unweighted - c.target for c in shares])
+        after = 100 * np.concatenate([c.weighted - c.target for c in shares])
+        gap = np.nan_to_num(np.maximum(np.abs(before), np.abs(after)))
+        shown = np.sort(np.argsort(-gap, kind="stable")[:_MOST_LEVELS])
+        self.before, self.after, self.levels = before[shown], after[shown], len(gap)
+        self.is_benchmark = np.array([c.source == BENCHMARK for c in shares])[margin[shown]]
+        self.labels: list[str] = []  # each margin's levels, under a row with its name
+        self.y: list[int] = []
+        starts, last = np.cumsum([0, *sizes]), None
+        for i in shown:
+            own, level = shares[margin[i]], i - starts[margin[i]]
+            if (heading := (margin[i], own.within[level])) != last:
+                self.labels.append(_heading(shares, own, own.within[level]))
+            self.y.append(len(self.labels))
+            self.labels.append(own.levels[level])
+            last = heading
+        self.height = canvas.height_for(0.9 * len(self.labels))
 
     def draw(self, ax: Axes | None) -> Axes:
-        before, after, benchmark = self.before[self.shown], self.after[self.shown], self.is_benchmark[self.shown]
-        y = np.arange(len(self.shown))
+        before, after, y = self.before, self.after, np.array(self.y)
         ax = canvas.axes(ax, self.height)
         ax.axvline(0, color=canvas.GREY, linewidth=1)
-        for edge in np.flatnonzero(np.diff(self.margin[self.shown])):
-            ax.axhline(edge + 0.5, color=canvas.GREY, alpha=0.35, linewidth=0.6)
-        ax.hlines(y, before, after, color=canvas.GREY, alpha=0.6, linewidth=1)
+        reach = 1.1 * max(np.nan_to_num(np.abs([before, after])).max(), 0.5)
+        ax.hlines(y, -reach, reach, color=canvas.GREY, alpha=0.3, linewidth=0.6, linestyle=":")
+        ax.hlines(y, before, after, color=canvas.GREY, linewidth=1)
         handles = ax.plot(before, y, "o", color=canvas.GREY, markerfacecolor=ax.get_facecolor(), markersize=7)
         names = ["unweighted"]
-        for own, style, name in ((~benchmark, "C0o", "weighted"), (benchmark, "C1D", "weighted (benchmark)")):
+        for own, style, name in ((~self.is_benchmark, "C0o", "target"), (self.is_benchmark, "C1D", "check")):
             if own.any():
                 handles += ax.plot(after[own], y[own], style, markersize=5)
-                names.append("weighted" if own.all() else name)
+                names.append("weighted" if own.all() else f"weighted ({name})")
         canvas.legend(ax, handles, names)
         canvas.label_rows(ax, self.labels)
-        reach = 1.1 * max(np.nan_to_num(np.abs([before, after])).max(), 0.5)
+        for row, label in enumerate(ax.get_yticklabels()):
+            label.set_fontweight("normal" if row in self.y else "bold")
         ax.set_xlim(-reach, reach)
-        part = f": the {len(y)} largest gaps of {len(self.before):,}" if len(y) < len(self.before) else ""
-        return canvas.finish(ax, f"Balance{part}", "Sample share minus target (percentage points)")
+        part = f": the {len(y)} largest gaps of {self.levels:,}" if len(y) < self.levels else " before and after"
+        return canvas.finish(ax, f"Balance{part}", "Share minus target (percentage points)")
 
 
-def _label(shares: Sequence[Comparison], margin: int, level: int) -> str:
-    own = shares[margin]
+def _heading(shares: Sequence[Comparison], own: Comparison, within: str) -> str:
     repeated = own.source != BENCHMARK and sum(c.variable == own.variable for c in shares) > 1
-    name = f"{own.variable} (step {own.source.split()[0]})" if repeated else own.variable
-    return ", ".join(filter(None, (own.within[level], f"{name}: {own.levels[level]}")))
+    remarks = ", ".join(filter(None, (within, f"step {own.source.split()[0]}" * repeated)))
+    return f"{own.variable} ({remarks})" if remarks else own.variable

@@ -16,8 +16,7 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[str]], numeric: Sequen
     """A table of text, which is escaped here. `numeric` columns are aligned right."""
     flags = numeric or [False] * len(headers)
     heads = [f"text-align:{'right' if f else 'left'};vertical-align:bottom;border-bottom:{_RULE}" for f in flags]
-    cells = ["text-align:right;white-space:nowrap" if flag else "text-align:left" for flag in flags]
-    body = "".join(_row("td", row, cells) for row in rows)
+    body = "".join(_row("td", row, [_style(*pair) for pair in zip(row, flags, strict=True)]) for row in rows)
     return _table(f"<thead>{_row('th', headers, heads)}</thead><tbody>{body}</tbody>")
 
 
@@ -27,11 +26,22 @@ def facts(pairs: Iterable[tuple[str, str]]) -> str:
     return _table(f"<tbody>{''.join(_row('td', pair, styles) for pair in pairs)}</tbody>")
 
 
+def alert(text: str) -> str:
+    """Text that must not be overlooked, which is escaped here."""
+    style = "border-left:3px solid #e07b00;background:rgba(224,123,0,.12);padding:.4em .7em;margin:.4em 0"
+    return f'<div style="{style}">{escape(text)}</div>'
+
+
 def panel(title: str, body: str, notes: Iterable[str] = ()) -> str:
     """A titled block. The title and notes are text; the body is HTML."""
     head = f'<div style="font-weight:600">{escape(title)}</div>' if title else ""
     foot = "".join(f'<div style="opacity:.8;font-size:.9em;margin-top:.3em">{escape(note)}</div>' for note in notes)
     return f'<div class="{_NOT_MATH}">{head}{body}{foot}</div>'
+
+
+def _style(cell: str, numeric: bool) -> str:
+    """Only long text wraps."""
+    return f"text-align:{'right' if numeric else 'left'}" + ";white-space:nowrap" * (numeric or len(str(cell)) < 24)
 
 
 def _row(tag: str, cells: Sequence[str], styles: Sequence[str]) -> str:

@@ -28,7 +28,7 @@ class ShownEstimate:
     _default: Request
     _shares: bool
 
-    def _numbers(self, request: Request, level: float) -> dict[str, Any]:
+    def _numbers(self, request: Request, level: float, interval: str | None = None) -> dict[str, Any]:
         raise NotImplementedError
 
     def _request(self, method: str | None, options: dict[str, Any]) -> Request:
@@ -39,8 +39,9 @@ class ShownEstimate:
         try:
             numbers = self._numbers(self._default, 0.95)
             notes = [f"Standard errors: {self._source.describe(self._default)}. Intervals: 95%."]
+            problem = ""
         except (SurveyError, SurveyWarning) as error:  # a warning arrives here where warnings are made errors
-            numbers, notes = {"estimate": self._source.value, "n": self._n}, [f"No standard errors. {error}"]
+            numbers, notes, problem = {"estimate": self._source.value, "n": self._n}, [], f"No standard errors. {error}"
         size, end = len(self._n), most // 3
         rows = list(range(size)) if size <= most else [*range(end), *range(size - end, size)]
         labels = self._labels.text(rows)
@@ -50,7 +51,7 @@ class ShownEstimate:
         if size > most:
             columns = [Column(c.header, [*c.cells[:end], GAP, *c.cells[end:]], c.numeric) for c in columns]
             notes.append(f"{len(rows)} of {size:,} estimates are shown; to_frame() has them all.")
-        return Sheet(f"Estimate: {self._labels.statistic}", columns=columns, notes=notes)
+        return Sheet(f"Estimate: {self._labels.statistic}", columns=columns, notes=notes, problem=problem)
 
     def __repr__(self) -> str:
         return self._sheet().text()
@@ -58,29 +59,37 @@ class ShownEstimate:
     def _repr_html_(self) -> str:
         return self._sheet().html()
 
-    def _picture(self, request: Request, level: float) -> IntervalPlot:
+    def _picture(self, request: Request, level: float, interval: str | None = None) -> IntervalPlot:
         if len(self._n) > MOST_ROWS:
             raise SurveyError(
                 f"plot: {len(self._n):,} estimates are too many to read; the limit is {MOST_ROWS}. Narrow them with "
                 "where=, or draw from to_frame()."
             )
-        numbers, labels = self._numbers(request, level), self._labels
+        numbers, labels = self._numbers(request, level, interval), self._labels
         values = numbers["estimate"], numbers["ci_low"], numbers["ci_high"]
         text = labels.text(range(len(self._n)))
         return IntervalPlot(labels.statistic, text, list(labels.groups), *values, level, self._shares)
 
-    def plot(self, *, ax: Axes | None = None, level: float = 0.95, method: str | None = None, **options: Any) -> Axes:
+    def plot(
+        self,
+        *,
+        ax: Axes | None = None,
+        level: float = 0.95,
+        interval: str | None = None,
+        method: str | None = None,
+        **options: Any,
+    ) -> Axes:
         """Draws the estimates with their intervals, and returns the axes. It needs matplotlib.
 
         Parameters
         ----------
         ax
             The axes to draw on; by default those of a new figure.
-        level, method, options
+        level, interval, method, options
             As for `ci`.
         """
         canvas.check_axes(ax)
-        return self._picture(self._request(method, options), level).draw(ax)
+        return self._picture(self._request(method, options), level, interval).draw(ax)
 
 
 def _formatted(numbers: Mapping[str, list[Any]], variables: list[str]) -> list[Column]:

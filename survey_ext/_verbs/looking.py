@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +51,7 @@ class LookingVerbs(SurveyBase):
         by: Any = None,
         means: Mapping[Any, float] | None = None,
         collapsed: bool = True,
+        add_totals: bool = False,
     ) -> Any:
         """A frame of the `target`, `unweighted` and `weighted` share of each level of every margin weighted on.
 
@@ -66,6 +68,8 @@ class LookingVerbs(SurveyBase):
             {column: known population mean}.
         collapsed
             False lists the levels that `collapse` merged one by one.
+        add_totals
+            Adds `target_total` and `weighted_total`: the same comparison in population counts.
 
         >>> import polars as pl
         >>> df = pl.DataFrame({"sex": ["f", "m", "m", "m"], "owner": [True, True, False, False]})
@@ -76,7 +80,8 @@ class LookingVerbs(SurveyBase):
          ('owner', 'False', 0.35, 0.5, 0.4), ('owner', 'True', 0.65, 0.5, 0.6)]
         """
         known = Benchmarks.read("balance", self._table, benchmarks, margins, count, by, means)
-        return balance_frame(self._compare(known, flag(collapsed, "balance", "collapsed")), self._table.is_polars)
+        comparisons = self._compare(known, flag(collapsed, "balance", "collapsed"))
+        return balance_frame(comparisons, self._table.is_polars, flag(add_totals, "balance", "add_totals"))
 
     def plot(
         self,
@@ -170,25 +175,23 @@ class LookingVerbs(SurveyBase):
 
     def _sheet(self) -> Sheet:
         """Reads nothing from a table that is not in memory, unless its weights are fitted already."""
-        at_hand = getattr(self._table, "in_memory", type(self._table).__name__ == "Table")
+        at_hand = self._table.in_memory
         title = f"Survey: {plural(len(self._table), 'row')}" if at_hand else "Survey: rows not in memory"
         if not at_hand and "_state" not in vars(self) and carrier_columns(self._table):
             return Sheet(title, notes=["The frame carries a design, which is read at first use, as by summary()."])
         try:
             state = self._state
         except SurveyError as error:
-            return Sheet(title, notes=[f"The design cannot be used. {error}"])
+            return Sheet(title, problem=f"The design cannot be used. {error}")
         if state.placement is not None and state.placement.is_subset:
             title = f"Survey: {len(state.placement.position):,} of a sample's {plural(len(state.rows), 'row')}"
-        sample, notes = None, []
-        if at_hand or state.fit.sample is not None:
-            try:
-                sample = state.sample
-            except (SurveyError, SurveyWarning) as error:  # a warning arrives here where warnings are made errors
-                notes.append(f"The weights cannot be fitted. {error}")
-        else:
-            notes.append("The weights are fitted at first use, as by summary().")
-        return overview(title, state.recipe, sample, self._domain(), notes)
+        try:
+            sample = state.sample if at_hand else state.fit.sample
+        except (SurveyError, SurveyWarning) as error:  # a warning arrives here where warnings are made errors
+            sheet = overview(title, state.recipe, None, self._domain())
+            return replace(sheet, problem=f"The weights cannot be fitted. {error}")
+        sheet = overview(title, state.recipe, sample, self._domain())
+        return sheet if sample else replace(sheet, notes=["The weights are fitted at first use, as by summary()."])
 
     def __repr__(self) -> str:
         return self._sheet().text()
