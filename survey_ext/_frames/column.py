@@ -82,7 +82,7 @@ class Column:
             return list(self.level_order) or None
         if self.parent is not None:
             return self.parent.category_order()
-        return None if self.encoding.ranks is None else self.encoding.values.tolist()
+        return None if self.is_numeric or self.encoding.ranks is None else self.encoding.values.tolist()
 
     @cached_property
     def _factors(self) -> dict[Order, Factor]:

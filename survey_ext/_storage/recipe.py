@@ -37,6 +37,11 @@ class Recipe:
         return tuple(dict.fromkeys((*self.design.columns, *(name for step in self.steps for name in step.columns))))
 
     @property
+    def collapsed_columns(self) -> set[Name]:
+        """Those whose category order can decide the weights."""
+        return {name for step in self.steps if getattr(step, "collapse", None) for name in step.columns}
+
+    @property
     def columns(self) -> tuple[Name, ...]:
         others = (*(self.replicates.columns if self.replicates else ()), *(n for c in self.where for n in c.columns))
         return tuple(dict.fromkeys((*self.weighting_columns, *others)))
