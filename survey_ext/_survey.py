@@ -33,7 +33,12 @@ class Survey(WeightingVerbs, AnalysisVerbs, ModelVerbs, LookingVerbs, LeavingVer
 
 
 def survey(frame: Any) -> Survey:
-    """`frame.survey` as a function, which type checkers can follow."""
+    """`frame.survey` as a function, which also takes a DuckDB relation or a Spark DataFrame.
+
+    >>> import polars as pl
+    >>> survey(pl.DataFrame({"y": [1, 2, 6]})).mean("y").estimate
+    3.0
+    """
     return frame if isinstance(frame, Survey) else Survey(frame)
 
 

@@ -64,7 +64,7 @@ class Design:
         stages = []
         # Without an fpc the first stage counts as drawn with replacement, and later stages add nothing.
         for depth in range(len(settings.fpc) or 1):
-            units, strata = None, outer
+            units, strata = None, outer if self._counts is None else outer.counting(self._counts)
             if settings.cluster:
                 units = cross([outer, self._table.factor(settings.cluster[depth], "label")], self.rows)
                 strata = outer.take(units.first)

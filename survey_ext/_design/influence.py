@@ -15,7 +15,7 @@ from survey_ext._design.totals import Gradient, Term
 
 _DENSE_ENTRIES = 1 << 22
 # The expanded square keeps about 16 - 6 digits down to this share of its largest part.
-_CANCELLATION = 1e-6
+CANCELLATION = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class Influence:
         """Σ c·total² over units less the same over strata; computed directly where that cancels."""
         over_units, magnitude = self._square(stage.units, stage.strata.spread(stage.coefficient), full)
         variance = over_units - self._square(stage.row_strata, stage.coefficient * stage.centring, full)[0]
-        doubtful = np.flatnonzero((variance.diagonal() if full else variance) < _CANCELLATION * magnitude)
+        doubtful = np.flatnonzero((variance.diagonal() if full else variance) < CANCELLATION * magnitude)
         if len(doubtful):
             direct = self._direct(stage.units).tocsc()
             width = max(1, _DENSE_ENTRIES // stage.size)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from survey_ext._arrays.grouping import Grouping
 from survey_ext._arrays.sparse import from_rows, scipy_sparse
 from survey_ext._arrays.types import Floats, Mask
 from survey_ext._design.totals import Gradient, Term
-from survey_ext._estimators.selection import Selection
+from survey_ext._estimators.selection import Selection, occurring
 from survey_ext._estimators.statistic import Domains, Statistic
+from survey_ext._frames.labels import Name
 from survey_ext._replication.replicator import Block
 from survey_ext._weighting.step import ratio
 
@@ -53,6 +55,15 @@ class Proportions(Statistic):
         width = len(block.replicates)
         shares = [_shares(block.totals(term).reshape(self.groups, -1, width)).reshape(-1, width) for term in self.terms]
         return np.vstack(shares) - self.value[:, None]
+
+
+def read_levels(selection: Selection, name: Name) -> tuple[Grouping, Mask | None, list[Any]]:
+    """The levels of a column that occur in the selection, the rows that have one, and their labels."""
+    factor, used = selection.rows.factor(name), selection.inside
+    if factor.has_null:
+        used = ~factor.nulls if used is None else used & ~factor.nulls
+    levels, examples = occurring(factor, used)
+    return levels, used, [None if row < 0 else factor.labels[factor.codes[row]] for row in examples]
 
 
 def _shares(counts: Floats) -> Floats:

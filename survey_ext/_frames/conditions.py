@@ -122,6 +122,8 @@ def _select(factor: Factor, clause: Clause, verb: str) -> Mask:
 
 def check_expression(expression: Any, table: Table, verb: str) -> Any:
     """A native condition in a form that `Table.assign` lines up with the rows."""
+    if not table.in_memory and not isinstance(expression, pd.Series | pl.Series | np.ndarray | list):
+        return expression  # its engine is the judge
     if isinstance(expression, pd.Series) and not table.is_polars:
         index = table.frame.index
         if not expression.index.equals(index):

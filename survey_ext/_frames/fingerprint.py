@@ -47,5 +47,10 @@ def fingerprint(hashes: Hashes) -> str:
     return hashlib.sha256(np.ascontiguousarray(hashes, "<u8").data).hexdigest()[:12]
 
 
-def same_values(first: Column, second: Column) -> bool:
-    return first is second or np.array_equal(row_hashes(first), row_hashes(second))
+def same_values(first: Column, second: Column, *, skip_nulls: bool = False) -> bool:
+    if first is second:
+        return True
+    one, other = row_hashes(first), row_hashes(second)
+    return np.array_equal(one, other) or (
+        skip_nulls and bool(((one == other) | (one == _NULL) | (other == _NULL)).all())
+    )

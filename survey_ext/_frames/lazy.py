@@ -1,88 +1,119 @@
-"""A polars LazyFrame, of which only the columns in use are collected."""
+"""A polars LazyFrame. Of a small one only the columns in use are collected; a large one is pushed down."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from survey_ext import _limits
 from survey_ext._errors import SurveyError
 from survey_ext._frames.column import Column
 from survey_ext._frames.labels import Name
-from survey_ext._frames.table import Columns, Table
+from survey_ext._frames.planned import PlannedTable, is_remote
+from survey_ext._frames.table import Table
+
+_OCCURRENCE, _EXPRESSION = "survey_occurrence", "survey_expression"
 
 
-class LazyTable(Table):
-    def __init__(self, plan: pl.LazyFrame, collected: pl.DataFrame | None = None) -> None:
-        self.is_polars = True
-        self.plan = plan.clone()
-        self._collected = pl.DataFrame() if collected is None else collected
-        self._count: int | None = self._collected.height if self._collected.width else None
-        Columns.__init__(self, plan.collect_schema().names(), self._fetch, 0)
+class LazyTable(PlannedTable):
+    """Tables derived by `assign` get their columns from the first one, so that all agree on the row order."""
 
-    def __len__(self) -> int:
-        if self._count is None:
-            self._count = int(self.plan.select(pl.len()).collect(engine="streaming").item())
-        return self._count
+    def __init__(self, plan: Any, parent: LazyTable | None = None, added: Mapping[str, Any] | None = None) -> None:
+        super().__init__(plan, parent, added)
+        self._held: dict[Name, pl.Series] = {}
+
+    def _count_rows(self) -> int:
+        return int(self.plan.select(pl.len()).collect(engine="streaming").item())
+
+    @property
+    def pushes_down(self) -> bool:
+        return len(self) > _limits.LAZY_ROWS_COLLECTED
+
+    @property
+    def dtypes(self) -> dict[Name, Any]:
+        return dict(self.plan.collect_schema())
 
     @property
     def frame(self) -> pl.DataFrame:
         self.prefetch(self.names)
-        return self._collected.select(self.names)
-
-    @property
-    def dtypes(self) -> dict[Name, Any]:
-        return dict(self.plan.collect_schema().items())
-
-    def is_numeric(self, name: Name) -> bool:
-        return Column(name, pl.Series(dtype=self.dtypes[name])).is_numeric
-
-    def export(self, columns: Mapping[str, Any]) -> pl.LazyFrame:
-        return Table(self.frame).export(columns).lazy()
+        return pl.DataFrame([self._held[name] for name in self.names])
 
     def _fetch(self, name: Name) -> Column:
         self.prefetch([name])
-        return Column(name, self._collected[str(name)])
+        return Column(name, self._held[name])
 
     def prefetch(self, names: Iterable[Name]) -> None:
+        if self.pushes_down:
+            raise self.refusal()
+        if not (new := [name for name in dict.fromkeys(names) if name not in self._held]):
+            return
+        if self.parent is None:
+            self._collect(new)
+            return
+        parent, own = self.parent, {name: value for name, value in self.added.items() if name in new}
+        needed = [name for name in new if name not in own] + [n for e in own.values() for n in _inputs(e, parent.names)]
+        parent.prefetch(needed)
+        inputs = pl.DataFrame([parent._held[name] for name in parent.names if name in needed])
+        self._held |= {series.name: series for series in self.extend(inputs, own).select(new)}
+
+    def _collect(self, new: list[Name]) -> None:
         """Collects further columns, in the row order of those already held.
 
         A query with a join or a group_by may return its rows in another order at each run, so the
         columns held are collected again and the two results matched on them. Rows that tie on all of
         those are interchangeable in everything computed so far.
         """
-        held = self._collected
-        new = [str(name) for name in dict.fromkeys(names) if name not in held.columns]
-        if not new:
-            return
-        fresh = self.plan.select(*held.columns, *new).collect()
-        if held.width and fresh.height == held.height and not fresh.select(held.columns).equals(held):
+        held = pl.DataFrame(list(self._held.values()))
+        fresh = self.plan.select(pl.selectors.by_name(*held.columns, *map(str, new))).collect()
+        if held.width and fresh.height == held.height and not fresh[held.columns].equals(held):
             place = np.argsort(held.select(pl.arg_sort_by(held.columns)).to_series().to_numpy())
             fresh = fresh.sort(held.columns)[place]
-        if self._count not in (None, fresh.height) or (held.width and not fresh.select(held.columns).equals(held)):
+        if fresh.height != len(self) or (held.width and not fresh[held.columns].equals(held)):
             raise SurveyError("The LazyFrame gave other rows when it was run again. Call collect() on it first.")
-        self._collected, self._count = held.hstack(fresh.select(new)) if held.width else fresh, fresh.height
-
-    def _replanned(self, plan: pl.LazyFrame, changed: Iterable[Name]) -> LazyTable:
-        return LazyTable(plan, self._collected.drop([str(name) for name in changed], strict=False))
+        self._held |= {name: fresh[str(name)] for name in new}
 
     def evaluate(self, expression: Any) -> Column:
-        if isinstance(expression, pl.Expr):
-            self.prefetch(expression.meta.root_names() or self.names[:1])
-        else:
-            self.prefetch(self._collected.columns or self.names[:1])
-        return Table(self._collected).evaluate(expression)
+        return self.assign({_EXPRESSION: expression}).column(_EXPRESSION)
 
-    def assign(self, columns: Mapping[str, Any]) -> LazyTable:
-        given = {n: pl.Series(v) if isinstance(v, list | np.ndarray) else v for n, v in columns.items()}
-        return self._replanned(self.plan.with_columns(**given), columns)
+    def extend(self, plan: Any, columns: Mapping[str, Any]) -> Any:
+        return plan.with_columns(
+            **{n: pl.Series(v) if isinstance(v, list | np.ndarray) else v for n, v in columns.items()}
+        )
 
-    def drop(self, names: Iterable[Name]) -> LazyTable:
-        gone = [str(name) for name in names if name in self]
-        return self._replanned(self.plan.drop(gone), gone) if gone else self
+    def _without(self, names: list[str]) -> Any:
+        return self.plan.drop(names)
+
+    def export(self, columns: Mapping[str, Any], keys: Sequence[Name], without: Sequence[Name]) -> pl.LazyFrame:
+        """A lazy join on `keys`, whose equal rows are interchangeable, so that no other column is collected."""
+        on = [str(name) for name in keys]
+        self.prefetch(on)
+        number = pl.int_range(pl.len())
+        occurrence = (number.over(on) if on else number).alias(_OCCURRENCE)
+        joined_as = {name: f"{_EXPRESSION}_{i}" for i, name in enumerate(columns)}
+        right = pl.DataFrame({n: self._held[n] for n in on} | {joined_as[n]: values for n, values in columns.items()})
+        joined = self.plan.with_columns(occurrence).join(
+            right.lazy().with_columns(occurrence),
+            on=[*on, _OCCURRENCE],
+            how="left",
+            nulls_equal=True,
+            maintain_order="left",
+        )
+        return joined.drop(without, strict=False).with_columns(**joined_as).drop(_OCCURRENCE, *joined_as.values())
+
+
+def _inputs(value: Any, names: list[Name]) -> list[Name]:
+    """The columns that a new column is made from; at least one, which gives it its length."""
+    if isinstance(value, str):
+        return [value]
+    if not isinstance(value, pl.Expr):
+        return names[:1]
+    return names if value.meta.has_multiple_outputs() else [*value.meta.root_names()] or names[:1]
 
 
 def open_table(frame: Any) -> Table:
-    return LazyTable(frame) if isinstance(frame, pl.LazyFrame) else Table(frame)
+    if isinstance(frame, pl.LazyFrame):
+        return LazyTable(frame)
+    return PlannedTable(frame) if is_remote(frame) else Table(frame)

@@ -101,6 +101,8 @@ def from_columns(columns: Sequence[Column], rows: int) -> Columns:
 class Table(Columns):
     """A snapshot of a pandas or polars DataFrame: later changes to the caller's frame do not reach it."""
 
+    in_memory = True
+
     def __init__(self, frame: Any) -> None:
         self.is_polars = isinstance(frame, pl.DataFrame)
         snapshot = self._frame = frame.clone() if self.is_polars else frame.copy(deep=False)
@@ -123,9 +125,17 @@ class Table(Columns):
     def is_numeric(self, name: Name) -> bool:
         return self.column(name).is_numeric
 
-    def export(self, columns: Mapping[str, Any]) -> Any:
-        """The caller's kind of frame, with columns whose values are in the order of this table's rows."""
-        return self.assign(columns).frame
+    @property
+    def pushes_down(self) -> bool:
+        """Whether the rows must stay in the frame's own engine."""
+        return False
+
+    def export(self, columns: Mapping[str, Any], keys: Sequence[Name], without: Sequence[Name]) -> Any:
+        """The caller's kind of frame, with columns whose values are in the order of this table's rows.
+
+        `keys` are the columns that those values depend on.
+        """
+        return self.drop(without).assign(columns).frame
 
     def prefetch(self, names: Iterable[Name]) -> None:
         """Says which columns are about to be read, for frames that are not in memory yet."""

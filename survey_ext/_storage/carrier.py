@@ -29,7 +29,7 @@ from survey_ext._storage.store import STORE, Stored
 WEIGHT, DESIGN, ROW = "survey_weight", "survey_design", "survey_row"
 BASE_WEIGHT, DOMAIN, REPLICATE = "survey_base_weight", "survey_domain", "survey_replicate_"
 LABEL = re.compile(r"design [0-9a-f]{10}")
-_PRINTED_WHOLE = 60  # pandas prints a frame of up to this many rows in full
+_PRINTED_WHOLE = 10  # a frame of up to this many rows is printed in full
 _PRINTED_WIDTH = 56
 
 
@@ -64,17 +64,16 @@ def own_columns(state: State) -> list[Name]:
 
 def write(state: State, extra: Mapping[str, Any], design: bool) -> Any:
     """The frame with its weight, any `extra` columns, and if `design` the carrier."""
-    table, recipe = state.table.drop(own_columns(state)), state.recipe
+    table, recipe = state.table, state.recipe
+    dropped = own_columns(state) + [name for name in recipe.columns if is_domain_column(name) and not design]
     columns = {WEIGHT: state.in_frame_order(state.sample.weights), **extra}
-    if not design:
-        table = table.drop(name for name in recipe.columns if is_domain_column(name))
     known = {name: state.rows.column(name) for name in recipe.columns}
     if design and recipe.design.weight == WEIGHT:  # the base weight must outlive the column's new values
         base = free_name(BASE_WEIGHT, table)
         columns[base] = table.numbers(WEIGHT)
         recipe = replace(recipe, design=replace(recipe.design, weight=base))
         known[base] = Column(base, parent=known.pop(WEIGHT))
-    clashes = [name for name in (*extra, *([DESIGN, ROW] if design else [])) if name in table]
+    clashes = [name for name in (*extra, *([DESIGN, ROW] if design else [])) if name in table and name not in dropped]
     if clashes := clashes + [WEIGHT] * (design and WEIGHT in recipe.columns):
         raise SurveyError(f"to_frame: the frame's own column {clashes[0]!r} would be overwritten. Rename it first.")
     if design:
@@ -84,15 +83,14 @@ def write(state: State, extra: Mapping[str, Any], design: bool) -> Any:
             DESIGN: _design_column(text, table),
             ROW: position.astype(np.int32 if len(state.rows) < 2**31 else np.int64),
         }
-    return table.export(columns)
+    return table.export(columns, state.recipe.columns if state.placement is None else [ROW], dropped)
 
 
 def _keep(state: State, recipe: Recipe, known: dict[Name, Column], exported: int) -> str:
     """Stamps the recipe, and stores the sample for the frame's filtered pieces."""
-    collapsed = {name for step in recipe.steps if getattr(step, "collapse", None) for name in step.columns}
     tracked = []
     for name in recipe.columns:
-        order = known[name].category_order() if name in collapsed else None
+        order = known[name].category_order() if name in recipe.collapsed_columns else None
         tracked.append(Tracked(name, fingerprint(row_hashes(known[name])), tuple(map(plain, order or ()))))
     stamp = Stamp(len(state.rows), fingerprint(number_hashes(state.sample.weights)), tuple(tracked), exported)
     body = codec.dumps(recipe, stamp)
@@ -113,10 +111,10 @@ def _keep(state: State, recipe: Recipe, known: dict[Name, Column], exported: int
 
 def _design_column(text: str, table: Table) -> Any:
     label = label_of(body_of(text))
-    if table.is_polars:
-        return pl.repeat(label, len(table), dtype=pl.Enum([label, text]), eager=True)
     codes = np.zeros(len(table), np.int8)
-    # On the way from pandas to polars an unused category is dropped, so one row that does not print uses it.
+    # On the way from pandas to polars an unused category is dropped, so one row in the middle uses it.
     if len(codes) > _PRINTED_WHOLE:
         codes[len(codes) // 2] = 1
+    if table.is_polars:
+        return pl.Series([label, text], dtype=pl.Enum([label, text])).gather(codes)
     return pd.Categorical.from_codes(codes, [label, text])

@@ -28,7 +28,7 @@ _AS_FIXED = 'To take the weights as fixed numbers, use .survey.design(weight="su
 def carrier_columns(table: Table) -> list[Name]:
     """The columns that hold a design's label, under whatever name."""
     found = [name for name, dtype in table.dtypes.items() if _is_labelled(dtype)]
-    if DESIGN in table and DESIGN not in found and _used_labels(table.column(DESIGN)):
+    if DESIGN in table and DESIGN not in found and (table.pushes_down or _used_labels(table.column(DESIGN))):
         found.append(DESIGN)
     return found
 
@@ -60,7 +60,11 @@ def open_state(table: Table) -> State:
     if stored is not None and text in (None, stored.text):
         recipe, stamp = stored.recipe, stored.stamp
     elif text is None:
-        raise _lost()
+        raise SurveyError(
+            f"This frame has its design's label in {DESIGN!r} but not its recipe, as when a filtered frame is read "
+            "from a file or moved to polars, and this process does not hold the full sample. Load the whole frame "
+            f"and estimate with where=. {_START_OVER} {_AS_FIXED}"
+        )
     else:
         stored, (recipe, stamp) = None, _read_recipe(label, text)
     if missing := [repr(name) for name in recipe.columns if name not in table]:
@@ -71,9 +75,8 @@ def open_state(table: Table) -> State:
         if len(position) < stamp.rows:
             raise SurveyError(
                 f"This frame has {len(position):,} of its sample's {stamp.rows:,} rows, and their standard errors "
-                "depend on the "
-                "full sample, which this process does not hold. Load the whole frame and estimate with where=. "
-                + _START_OVER
+                "depend on the full sample, which this process does not hold. Load the whole frame and estimate "
+                f"with where=. {_START_OVER}"
             )
         stored = _refit(table, position, recipe, stamp, text or "")
         STORE.put(label, stored)
@@ -85,10 +88,8 @@ def open_state(table: Table) -> State:
 def _lost() -> SurveyError:
     return SurveyError(
         f"This frame has the column {WEIGHT!r} but not the design that made it (in {DESIGN!r}), as after CSV, a cast "
-        "to text "
-        "or to_frame(design=False). Estimates would be unweighted, or have wrong standard errors. Keep weighted "
-        "frames in "
-        f"Parquet, or restore the design with .survey.reset().apply(recipe). {_AS_FIXED}"
+        "to text or to_frame(design=False). Estimates would be unweighted, or have wrong standard errors. Keep "
+        f"weighted frames in Parquet, or restore the design with .survey.reset().apply(recipe). {_AS_FIXED}"
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Fit:
     """Shared by the Surveys that differ only in what is estimated, so that weights are fitted once."""
 
     sample: Sample | None = None
+    pushed: Any = None  # in its place, the fit of a frame that stays in its engine
     stored: Stored | None = None  # held so that pieces of the last `to_frame()` find their sample
 
 
@@ -63,10 +65,16 @@ class State:
         table, placement = self.table, self.placement
         if placement is None:
             return table
-        known = placement.origin.columns
+        known, collapsed = placement.origin.columns, placement.origin.recipe.collapsed_columns
 
         def read(name: Name) -> Column:
-            return known.column(name) if name in known else table.column(name).take(placement.source_rows)
+            if name not in known:
+                return table.column(name).take(placement.source_rows)
+            # Frames that differ only in category order share a stored sample, but each shows its own order.
+            column, order = known.column(name), table.column(name).category_order()
+            if order == column.category_order() or name in collapsed:
+                return column
+            return column.with_order(order or ())
 
         return Columns(table.names, read, len(known))
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from survey_ext import _limits
 from survey_ext._arrays.types import Floats, Ints, Sparse
-from survey_ext._errors import SurveyError, warn
+from survey_ext._errors import SurveyError
 from survey_ext._frames.fingerprint import same_values
 from survey_ext._results.source import Request, Source
 from survey_ext._variance import lu_gelman, methods
 from survey_ext._variance.measured import Measured, Piece
+from survey_ext._variance.undefined import without_false_zeros
 
 
 class Analysis(Source):
@@ -38,18 +39,9 @@ class Analysis(Source):
         return self._variances[method.key, full]
 
     def _without_false_zeros(self, variance: Floats, df: Floats) -> Floats:
-        """A domain inside one unit shows no variation, which is no evidence that there is none."""
-        measured, own = self.measured, variance.diagonal() if variance.ndim == 2 else variance
+        measured = self.measured
         linear = np.concatenate([np.full(len(p.statistic.value), p.statistic.is_linear) for p in measured.pieces])
-        blind = (df <= 0) & ((own <= (1e-13 * self.value) ** 2) | ((measured.units_and_strata()[0] <= 1) & ~linear))
-        if len(news := np.flatnonzero(blind & ~np.isnan(self.value))):
-            warn(
-                f"There are no degrees of freedom for {measured.names(news)}, so the standard error and interval are "
-                "NaN. "
-                "The domain needs at least two first-stage units in some stratum."
-            )
-        variance = lu_gelman.scaled(variance, np.where(blind | np.isnan(self.value), np.nan, 1.0))
-        return np.maximum(variance, 0) if variance.ndim == 1 else variance
+        return without_false_zeros(variance, self.value, df, measured.units_and_strata()[0], linear, measured.names)
 
     def df(self, request: Request, mix: Sparse | None = None) -> Floats:
         return methods.settle(self.measured, request).df(self.measured, mix)
@@ -96,6 +88,9 @@ def same_rows(first: Piece, second: Piece) -> bool:
     design = [
         n for p in (first, second) for n in p.sample.design.settings.columns if n in first.rows and n in second.rows
     ]
+    # The rows that a filter took from a carrying frame are null, but keep their weights.
+    filtered = np.array_equal(first.sample.weights, second.sample.weights)
     return all(
-        same_values(first.rows.column(name), second.rows.column(name)) for name in dict.fromkeys(shared + design)
+        same_values(first.rows.column(name), second.rows.column(name), skip_nulls=filtered)
+        for name in dict.fromkeys(shared + design)
     )

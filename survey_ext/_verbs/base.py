@@ -9,6 +9,7 @@ from typing import Any, Self
 from survey_ext._errors import SurveyError
 from survey_ext._frames.labels import Name
 from survey_ext._frames.lazy import open_table
+from survey_ext._frames.planned import is_remote
 from survey_ext._frames.table import Table, is_frame
 from survey_ext._storage.opening import open_state
 from survey_ext._storage.state import State
@@ -16,10 +17,15 @@ from survey_ext._verbs.context import Context
 
 
 class SurveyBase:
+    _from_frame = False  # straight from `.survey`, with no verb applied
+
     def __init__(self, frame: Any) -> None:
-        if not is_frame(frame):
-            raise SurveyError(f"A Survey is made from a pandas or polars frame, not from {type(frame).__name__}.")
+        if not (is_frame(frame) or is_remote(frame)):
+            raise SurveyError(
+                f"A Survey is made from a pandas, polars, DuckDB or Spark frame, not from {type(frame).__name__}."
+            )
         self._table: Table = open_table(frame)
+        self._from_frame = True
 
     @cached_property
     def _state(self) -> State:

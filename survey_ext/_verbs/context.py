@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from survey_ext import _limits
-from survey_ext._arrays.types import Floats, Ints, Mask
-from survey_ext._errors import warn
+from survey_ext._arrays.types import Floats, Mask
 from survey_ext._estimators.selection import Selection
 from survey_ext._estimators.statistic import Statistic
 from survey_ext._frames.conditions import check_expression, is_plain, native_errors, parse_condition, truth
 from survey_ext._frames.labels import Name
 from survey_ext._results.estimate import Estimate
-from survey_ext._results.labels import Labels, one_type
+from survey_ext._results.labels import Labels
+from survey_ext._results.naming import label_estimates
 from survey_ext._storage.state import State
 from survey_ext._variance.analysis import Analysis
 from survey_ext._variance.measured import Piece
+from survey_ext._variance.undefined import warn_undefined
 
 
 class Context:
@@ -61,33 +62,14 @@ class Context:
         levels: Sequence[Sequence[Any]] | None = None,
     ) -> Labels:
         """For estimates by variable, then group, then each of that variable's `levels` in the column `inner`."""
-        groups = selection.group_count
-        counts = [1] * len(variables) if levels is None else [len(own) for own in levels]
-        examples: Ints = np.concatenate([np.repeat(selection.examples, count) for count in counts])
-        if examples[0] < 0:  # an empty domain has no group
-            columns = {name: [None] * len(examples) for name in selection.by}
-        else:
-            columns = {name: self.table.gather(name, self.state.frame_rows(examples)) for name in selection.by}
-        details = {
-            "variable": [str(v) for v, count in zip(variables, counts, strict=True) for _ in range(groups * count)]
-        }
-        if inner is not None and levels is not None:
-            details[inner] = one_type([level for own in levels for level in list(own) * groups])
-        return Labels(self.verb, columns, details, self.table.is_polars)
+        return label_estimates(selection, self.table, variables, inner, levels, self.state.frame_rows)
 
     def analysis(self, statistic: Statistic, labels: Labels, outcomes: Sequence[Name]) -> Analysis:
         """Warns of undefined estimates."""
         analysis = Analysis(
             [Piece(statistic, self.sample, self.state.recipe.replicates, self.rows, outcomes, labels.name)]
         )
-        if len(undefined := np.flatnonzero(np.isnan(statistic.value))):
-            empty = not statistic.domains.n[undefined].any()
-            cause = (
-                "no row with weight has a value there (an empty domain)"
-                if empty
-                else "its denominator is zero, or its domain empty"
-            )
-            warn(f"{self.verb}: the estimate of {analysis.measured.names(undefined)} is NaN, because {cause}.")
+        warn_undefined(self.verb, statistic.value, statistic.domains.n, analysis.measured.names)
         return analysis
 
     def estimate(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 from survey_ext._errors import SurveyError
-from survey_ext._estimators.proportions import Proportions
+from survey_ext._estimators.proportions import Proportions, read_levels
 from survey_ext._estimators.ratios import Ratios
-from survey_ext._estimators.selection import Selection, occurring
+from survey_ext._estimators.selection import Selection
 from survey_ext._estimators.totals import Totals
 from survey_ext._frames.conditions import Clause, Condition, check_expression, is_plain, native_errors, parse_condition
 from survey_ext._frames.labels import Name
@@ -62,6 +63,12 @@ class EstimationVerbs(SurveyBase):
         context = self._open(verb, (*names, *groups), where)
         return context, context.select(groups, len(names))
 
+    def _pushed(self, verb: str, variables: Sequence[tuple[Name, Name | None]], by: Any, where: Any) -> Estimate:
+        from survey_ext._pushdown import verbs
+
+        state = (self if where is None else self.where(where))._state
+        return verbs.estimate(state, verb, variables, tuple(dict.fromkeys(self._table.resolve(by, verb))))
+
     def mean(self, y: Any, *, by: Any = None, where: Any = None) -> Estimate:
         """Weighted means of a column or a list of columns, for each group of `by`, among the rows of `where`.
 
@@ -73,6 +80,8 @@ class EstimationVerbs(SurveyBase):
         array([1.5, 4.5])
         """
         names = self._variables("mean", y)
+        if self._table.pushes_down:
+            return self._pushed("mean", [(name, None) for name in names], by, where)
         context, selection = self._select("mean", names, by, where)
         values, masks = zip(*(selection.outcomes(name) for name in names), strict=True)
         statistic = Ratios(selection, [own[0] for own in values], None, masks)
@@ -81,6 +90,8 @@ class EstimationVerbs(SurveyBase):
     def total(self, y: Any, *, by: Any = None, where: Any = None) -> Estimate:
         """Weighted totals. The arguments are those of `mean`."""
         names = self._variables("total", y)
+        if self._table.pushes_down:
+            return self._pushed("total", [(name, None) for name in names], by, where)
         context, selection = self._select("total", names, by, where)
         values, masks = zip(*(selection.outcomes(name) for name in names), strict=True)
         statistic = Totals(selection, [own[0] for own in values], masks)
@@ -99,6 +110,8 @@ class EstimationVerbs(SurveyBase):
                 "many."
             )
         pairs = [(tops[i % len(tops)], bottoms[i % len(bottoms)]) for i in range(size)]
+        if self._table.pushes_down:
+            return self._pushed("ratio", pairs, by, where)
         context, selection = self._select("ratio", (*tops, *bottoms), by, where)
         values, masks = zip(*(selection.outcomes(*pair) for pair in pairs), strict=True)
         statistic = Ratios(selection, [own[0] for own in values], [own[1] for own in values], masks)
@@ -113,15 +126,9 @@ class EstimationVerbs(SurveyBase):
         array([0.25, 0.75])
         """
         names = self._variables("proportion", y)
+        if self._table.pushes_down:
+            return self._pushed("proportion", [(name, None) for name in names], by, where)
         context, selection = self._select("proportion", names, by, where)
-        levels, masks, labels = [], [], []
-        for name in names:
-            factor, used = context.rows.factor(name), selection.inside
-            if factor.has_null:
-                used = ~factor.nulls if used is None else used & ~factor.nulls
-            own, examples = occurring(factor, used)
-            levels.append(own)
-            masks.append(used)
-            labels.append([None if row < 0 else factor.labels[factor.codes[row]] for row in examples])
+        levels, masks, labels = zip(*(read_levels(selection, name) for name in names), strict=True)
         statistic = Proportions(selection, levels, masks)
         return context.estimate(statistic, context.labels(selection, names, "level", labels), names, shares=True)

@@ -31,7 +31,8 @@ class LeavingVerbs(ReplicationVerbs):
         replicates
             Also adds each replicate's final weights, as `survey_replicate_1` and on.
         design
-            False adds the weights alone, for other software.
+            False adds the weights alone, for other software. A frame that stays in its engine (DuckDB, Spark, or a
+            long LazyFrame) always gets the weights alone, as a lazy join; keep its design with `to_json`.
 
         >>> import polars as pl
         >>> df = pl.DataFrame({"sex": ["f", "f", "m", "m"], "y": [1, 2, 3, 6]})
@@ -40,7 +41,12 @@ class LeavingVerbs(ReplicationVerbs):
         2.1
         """
         state, extra = self._state, {}
-        if flag(replicates, "to_frame", "replicates"):
+        replicates, design = flag(replicates, "to_frame", "replicates"), flag(design, "to_frame", "design")
+        if state.table.pushes_down:
+            from survey_ext._pushdown import verbs
+
+            return verbs.to_frame(state, replicates)
+        if replicates:
             replicator = self._replicator("to_frame")
             count, rows = len(replicator.plan.coefficients), len(state.rows)
             remedy = "Use fewer replicates, as with jackknife(groups=...)."
@@ -49,7 +55,7 @@ class LeavingVerbs(ReplicationVerbs):
             for numbers, block in replicator.run(lambda block: [*map(state.in_frame_order, block.weights())], rows):
                 table[numbers] = block
             extra = {f"{carrier.REPLICATE}{i + 1}": weights for i, weights in enumerate(table)}
-        return carrier.write(state, extra, flag(design, "to_frame", "design"))
+        return carrier.write(state, extra, design)
 
     def reset(self) -> Self:
         """A survey of the same rows with no design. An old `survey_weight` stays as an ordinary column."""
@@ -78,7 +84,7 @@ class LeavingVerbs(ReplicationVerbs):
                 f"apply: a recipe is the text from to_json(), not {type(json).__name__}. Read a file's text first."
             )
         recipe = codec.loads(json)[0]
-        explicit = recipe.design.weight == carrier.WEIGHT and "_state" not in vars(self)
+        explicit = recipe.design.weight == carrier.WEIGHT and self._from_frame
         state = State(without_carrier(self._table)) if explicit else self._state
         if state.recipe != Recipe() or state.placement is not None:
             raise SurveyError("apply: this survey has a design already. Use reset().apply(...) to replace it.")

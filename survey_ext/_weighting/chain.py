@@ -32,7 +32,7 @@ class Applied:
 class Chain:
     def __init__(self, steps: Sequence[Step], table: Columns, base: Floats, counts: Ints | None = None) -> None:
         """`counts` is for a table of sums: how many rows each stands for. `base` is then their summed weight."""
-        self.base = base
+        self.base, self._of_sums = base, counts is not None
         self.atoms = _find_atoms(steps, table, base if counts is None else base / counts)
         rows = (self.atoms.counts if counts is None else self.atoms.sum(counts)).astype(float)
         self.mass = self.atoms.sum(base)
@@ -54,7 +54,7 @@ class Chain:
     def weights(self) -> Floats:
         if not self.applied:
             return self.base
-        if (exact := self.applied[-1].fitted.unit_weights) is not None:
+        if (exact := self.applied[-1].fitted.unit_weights) is not None and not self._of_sums:
             return self.atoms.spread(exact)
         weights = self.atoms.spread(self.factor)
         weights *= self.base

@@ -175,6 +175,11 @@ class Step(ABC):
         return ()
 
     @property
+    def quantities(self) -> tuple[Name, ...]:
+        """Those of the columns that are read as numbers rather than as levels."""
+        return ()
+
+    @property
     def needs_unit_weights(self) -> bool:
         return False
 

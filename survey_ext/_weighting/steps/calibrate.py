@@ -49,6 +49,10 @@ class Calibrate(Step):
     def columns(self) -> tuple[Name, ...]:
         return (*(self.targets.columns if self.targets else ()), *(total.column for total in self.totals))
 
+    @property
+    def quantities(self) -> tuple[Name, ...]:
+        return tuple(total.column for total in self.totals)
+
     def describe(self) -> str:
         parts = [margin.name for margin in (self.targets.margins if self.targets else ())]
         parts += [*(f"total of {total.column}" for total in self.totals), f"method={self.method}"]

@@ -31,6 +31,10 @@ class Multiply(Step):
     def columns(self) -> tuple[Name, ...]:
         return () if self.column is None else (self.column,)
 
+    @property
+    def quantities(self) -> tuple[Name, ...]:
+        return self.columns
+
     def describe(self) -> str:
         return f"by {self.column}" if self.number is None else f"by {self.number:g}"
 

@@ -56,6 +56,10 @@ class AdjustNonresponse(Step):
         optional = (*(self.eligible.columns if self.eligible else ()), *([] if self.size is None else [self.size]))
         return (*self.responded.columns, *self.by, *optional, *self.predictors)
 
+    @property
+    def quantities(self) -> tuple[Name, ...]:
+        return (*self.numbers, *([] if self.size is None else [self.size]))
+
     def describe(self) -> str:
         parts = {
             f"responded: {self.responded}": True,

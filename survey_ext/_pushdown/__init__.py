@@ -1,0 +1,1 @@
+"""Frames larger than memory: their engine makes grouped sums, and the chain is fitted on those."""

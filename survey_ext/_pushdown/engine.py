@@ -1,0 +1,90 @@
+"""The two things that an engine is asked for, written once over narwhals: grouped sums and small joins."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from survey_ext import _limits
+from survey_ext._frames.labels import Name
+from survey_ext._frames.planned import PlannedTable
+
+ROWS = "_survey_rows"
+
+
+def number(frame: Any, name: Name) -> nw.Expr:
+    """A column as floats, with NaN as null."""
+    values = nw.col(str(name)).cast(nw.Float64)
+    return values.fill_nan(None) if frame.collect_schema()[name].is_float() else values
+
+
+def grouped(
+    table: PlannedTable, frame: Any, keys: Sequence[Name], sums: Mapping[str, nw.Expr], what: str
+) -> pl.DataFrame:
+    """The number of rows and the `sums` for each combination of the keys, sorted. `what` names the keys."""
+    names = [str(name) for name in dict.fromkeys(keys)]
+    most = min(_limits.PUSHED_CELLS, _limits.PUSHED_SUMS // (len(sums) + 1))
+    narrow = frame.select(*names, **sums) if names or sums else frame
+    totals = [nw.len().alias(ROWS), *(nw.col(name).sum() for name in sums)]
+    query = narrow.group_by(names).agg(totals).head(most + 1) if names else narrow.select(totals)
+    result = None if _surely_too_many(table, narrow, names, most) else _collect(query)
+    if result is None or result.height > most:
+        raise table.refusal(f"A table of sums by {what} would have more than {most:,} rows")
+    schema = frame.collect_schema()
+    enums = {name: pl.Enum(schema[name].categories) for name in names if schema[name] == nw.Enum}
+    result = result.with_columns(pl.col(name).cast(pl.String).cast(dtype) for name, dtype in enums.items())
+    result = result.with_columns(pl.col(ROWS).cast(pl.Int64), pl.col(list(sums)).cast(pl.Float64).fill_null(0))
+    return result.sort(names) if names else result
+
+
+def _surely_too_many(table: PlannedTable, frame: Any, keys: list[str], most: int) -> bool:
+    """polars holds all groups in memory, so a look at the first rows comes before a pass that could not end well."""
+    if not keys or not frame.implementation.is_polars() or len(table) < 3 * most:
+        return False
+    first = frame.to_native().select(keys).head(3 * most // 2)
+    return first.select(pl.struct(keys).hash().approx_n_unique()).collect(engine="streaming").item() > 1.05 * most
+
+
+def _collect(query: Any) -> pl.DataFrame:
+    if query.implementation.is_polars():
+        return query.to_native().collect(engine="streaming")
+    return pl.DataFrame(query.collect(backend="pyarrow").to_native())
+
+
+def attach(frame: Any, small: pl.DataFrame, keys: Sequence[Name], ordered: bool = False) -> Any:
+    """The frame with the other columns of a small table that has a row for each combination of the keys."""
+    names = [str(name) for name in dict.fromkeys(keys)]
+    if not names:
+        return frame.with_columns(
+            **{n: nw.lit(v).cast(nw.from_native(small).schema[n]) for n, v in small.row(0, named=True).items()}
+        )
+    if frame.implementation.is_polars():
+        order = "left" if ordered else "none"
+        joined = frame.to_native().join(small.lazy(), on=names, how="left", nulls_equal=True, maintain_order=order)
+        return nw.from_native(joined)
+    # In SQL a null equals nothing, so a key that has some is joined as a flag and a stand-in value.
+    left: dict[str, nw.Expr] = {}
+    right: dict[str, pl.Expr] = {}
+    for name in names:
+        mine, theirs, values = nw.col(name), pl.col(name), small[name].drop_nulls()
+        if isinstance(values.dtype, pl.Enum | pl.Categorical):
+            mine, theirs, values = mine.cast(nw.String), theirs.cast(pl.String), values.cast(pl.String)
+        if len(values) < small.height:
+            left[f"_survey_key{len(left)}"], right[f"_survey_key{len(right)}"] = mine.is_null(), theirs.is_null()
+            if not len(values):
+                continue
+            mine, theirs = mine.fill_null(values[0]), theirs.fill_null(pl.lit(values[0], values.dtype))
+        left[f"_survey_key{len(left)}"], right[f"_survey_key{len(right)}"] = mine, theirs
+    other = _beside(frame, small.with_columns(**right).drop(names))
+    return frame.with_columns(**left).join(other, on=list(left), how="left").drop(list(left))
+
+
+def _beside(frame: Any, small: pl.DataFrame) -> Any:
+    """The small table in the frame's own session or connection, which narwhals has no call for."""
+    native, _survey_small = frame.to_native(), small.rechunk().to_arrow()
+    if frame.implementation.is_duckdb():  # DuckDB finds the local variable by its name
+        return nw.from_native(native.limit(0).query("_survey_unused", "select * from _survey_small"))
+    return nw.from_native(native.sparkSession.createDataFrame(_survey_small).hint("broadcast"))
