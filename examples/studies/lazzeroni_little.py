@@ -1,0 +1,124 @@
+"""Lazzeroni and Little (1998), section 5, on simulated populations."""
+
+import itertools
+import math
+import zlib
+
+import numpy as np
+import polars as pl
+from common import arguments, run, show
+
+import survey_ext
+
+H = np.arange(1, 21)
+# The paper gives the counts' sum (12,575), range (47 to 982) and standard deviation (283). These fall with age.
+COUNTS = np.array([982, 950, 925, 895, 865, 835, 805, 775, 745, 715, 680, 645, 600, 550, 490, 420, 330, 215, 106, 47])
+AGE = np.repeat(H, COUNTS)
+TARGETS = dict(zip(H.tolist(), COUNTS.tolist(), strict=True))
+FIVES = [H[start : start + 4].tolist() for start in range(0, len(H), 4)]
+TRENDS = {"REG": 0.2 * H, "QUAD": 0.4 * H - 0.02 * H**2}  # the QUAD coefficients are chosen here
+POPULATIONS = ["NULL", "QUAD", "AR1", "REG", "XRE"]
+
+
+def population_values(rng, population, within, errors):
+    correlation = (0.9 if population == "AR1" else 0.0) ** np.abs(H - H[:, None])
+    effects = np.linalg.cholesky(correlation / 3) @ rng.normal(size=len(H))
+    means = TRENDS.get(population, 0) + effects * (population != "NULL")
+    noise = rng.normal(size=len(AGE))
+    if errors == "lognormal":
+        noise = math.sqrt(64 / 151) * (np.exp(noise) - 13 / 8)
+    return means[AGE - 1] + math.sqrt(1 / 3 if within == "low" else 1) * noise
+
+
+def samples(rng, values, n, mechanism, count):
+    """Samples of one population, each with that population's mean."""
+    chances = 1 / (1 + np.exp(9.3 + 0.07 * AGE)) if mechanism == "mar" else np.ones(len(AGE))
+    for _ in range(count):
+        rows = rng.choice(len(AGE), n, replace=False, p=chances / chances.sum())
+        yield pl.DataFrame({"age": AGE[rows], "y": values[rows], "N": np.full(n, len(AGE))}), values.mean()
+
+
+def conditional(pooled, t_correction):
+    return {"method": "conditional", "pooled": pooled, "t_correction": t_correction, "df": math.inf}
+
+
+def poststratified(sample, merge=None):
+    return sample.survey.design(fpc="N").poststratify({"age": TARGETS}).collapse(5, merge=merge).mean("y")
+
+
+def smoothed(model):
+    return lambda sample: sample.survey.smooth("y", TARGETS, "age", model=model).mean(), {model: None}
+
+
+ESTIMATORS = {  # each with its intervals
+    "psm": (
+        poststratified,
+        {
+            "psct": conditional(True, True),
+            "pscn": conditional(True, False),
+            "psvt": conditional(False, True),
+            "psvn": conditional(False, False),
+        },
+    ),
+    "cps": (
+        lambda sample: poststratified(sample, FIVES),
+        {"cpsct": conditional(True, True), "cpsvt": conditional(False, True)},
+    ),
+    **{model: smoothed(model) for model in ("ar1", "reg", "xre")},
+    "unw": (lambda sample: sample.survey.design(fpc="N").mean("y"), {"unw": {"method": "delta", "df": math.inf}}),
+}
+
+
+def study(population, within, errors, n, mechanism, populations, each):
+    rng = np.random.default_rng(zlib.crc32(f"{population} {within} {errors} {n} {mechanism}".encode()))
+    drawn = [
+        pair
+        for _ in range(populations)
+        for pair in samples(rng, population_values(rng, population, within, errors), n, mechanism, each)
+    ]
+
+    def evaluate(name):
+        (estimator, methods), queue = ESTIMATORS[name], iter(drawn)
+        result = survey_ext.simulate(
+            lambda _: next(queue), lambda pair: estimator(pair[0]), lambda pair: pair[1], methods, samples=len(drawn)
+        )
+        return result.with_columns(estimator=pl.lit(name))
+
+    return pl.concat(map(evaluate, ESTIMATORS))
+
+
+def averaged(results, columns, name, by=(), against=None):
+    """A figure's mean over conditions: in percent above that of the column `against`, or in points above 95."""
+    index = ["n", *by, "population"]
+    table = results.pivot(columns, index=index, values=name, aggregate_function="mean")
+    table = table.sort(index[:-1], maintain_order=True)
+    others = pl.exclude(index)
+    if against is None:
+        return table.with_columns((others * 100 - 95).round(1))
+    return table.with_columns(((others / pl.col(against) - 1) * 100).round().cast(int, strict=False)).drop(against)
+
+
+def main():
+    args = arguments(__doc__)
+    crossed = itertools.product(POPULATIONS, ("low", "high"), ("normal", "lognormal"), (50, 250), ("car", "mar"))
+    settings = [own for own in crossed if own[:2] != ("NULL", "low")]
+    names, size = ["population", "within", "errors", "n", "mechanism"], {"populations": 50, "each": 10}
+    if args.quick:
+        settings, size = settings[::7], {"populations": 1, "each": 2}
+    report(run(study, [dict(zip(names, own, strict=True)) | size for own in settings], args))
+
+
+def report(results):
+    show("Root mean squared error, % above psm (their Table 3A)", averaged(results, "estimator", "rmse", (), "psm"))
+    for letter, factor in zip("BCD", ("mechanism", "errors", "within"), strict=True):
+        table = averaged(results, "estimator", "rmse", [factor], "psm").drop("cps", "unw")
+        show(f"The same by {factor} (their Table 3{letter})", table)
+    show("Coverage, points above 95% (their Table 4A)", averaged(results, "method", "coverage"))
+    few = results.filter(pl.col("method").is_in(["psvt", "ar1", "reg", "xre"]), n=50)
+    for letter, factor in zip("BC", ("mechanism", "errors"), strict=True):
+        show(f"The same by {factor} (their Table 4{letter})", averaged(few, "method", "coverage", [factor]))
+    show("Width of the interval, % above psvt (their Table 5)", averaged(results, "method", "half_width", (), "psvt"))
+
+
+if __name__ == "__main__":
+    main()
