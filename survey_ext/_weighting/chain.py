@@ -45,8 +45,10 @@ class Chain:
             atoms, weights = atoms.after(fitted), weights.times(fitted.factor[:, None])
             if not atoms.alive.any():
                 raise SurveyError(f"{step.verb}: no row has any weight after this step. Check its columns.")
-            if not np.isfinite(weights.mass).all():
-                raise SurveyError(f"{step.verb}: the weights overflow. Rescale the base weights or the targets.")
+            if not 1e-100 < np.abs(weights.mass).max() < 1e100:  # their squares must still be floats
+                raise SurveyError(
+                    f"{step.verb}: the weights overflow or vanish. Rescale the base weights or the targets."
+                )
         self.final = atoms
         self.factor = np.ones(len(rows)) if weights.factor is None else weights.factor[:, 0]
 

@@ -98,5 +98,5 @@ def _level_order(levels: Sequence[Label], categories: Sequence[Any] | None) -> I
         place = {key(category): i for i, category in enumerate(categories)}
         return np.argsort([place.get(k, len(place)) for k in keys], kind="stable")
     if all(isinstance(k, int | float) for k in keys):
-        return np.argsort(np.array(keys, float), kind="stable")
+        return np.argsort(np.array(keys, object), kind="stable")
     return np.arange(len(levels))
