@@ -31,9 +31,8 @@ class WeightingVerbs(SurveyBase):
         if state.placement is not None and state.placement.is_subset:
             raise SurveyError(
                 f"{verb}: this frame is a subset of its sample ({len(state.table):,} of {len(state.rows):,} rows), "
-                "and weights "
-                "are fitted on whole samples. Add the step before filtering, or use reset() to make these rows a "
-                "new sample."
+                "and weights are fitted on whole samples. Add the step before filtering, or use reset() to make these "
+                "rows a new sample."
             )
         return state
 
@@ -73,11 +72,7 @@ class WeightingVerbs(SurveyBase):
             table.resolve(fpc, "design"),
             lonely,
         )
-        if (
-            "_state" not in vars(self)
-            and weight is not None
-            and (settings.weight == WEIGHT or not carrier_columns(table))
-        ):
+        if self._from_frame and weight is not None and (settings.weight == WEIGHT or not carrier_columns(table)):
             state = State(without_carrier(table))  # an explicit weight is the way on from a lost design
         else:
             state = self._whole("design")
