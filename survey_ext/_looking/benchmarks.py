@@ -20,6 +20,20 @@ from survey_ext._weighting.target_forms import TargetReader
 from survey_ext._weighting.targets import Margin, Targets
 
 
+@dataclass(frozen=True, eq=False)
+class Items:
+    """Rows, or sums of rows that are alike: how many each stands for, and their weight."""
+
+    table: Columns
+    rows: Floats
+    weights: Floats
+
+    def among(self, inside: Mask | None) -> Items:
+        if inside is None:
+            return self
+        return Items(self.table.take(np.flatnonzero(inside)), self.rows[inside], self.weights[inside])
+
+
 @dataclass(frozen=True)
 class Benchmarks:
     verb: str
@@ -48,22 +62,20 @@ class Benchmarks:
     def columns(self) -> tuple[Name, ...]:
         return (*self.by, *Targets(self.margins).columns, *self.means)
 
-    def compare(self, table: Columns, weights: Floats, inside: Mask | None, domain: str) -> Iterator[Comparison]:
-        """Over the rows that an estimate would use: those `inside` that have a value."""
-        if inside is not None:
-            table, weights = table.take(np.flatnonzero(inside)), weights[inside]
-        if not len(weights):
+    def compare(self, items: Items, domain: str) -> Iterator[Comparison]:
+        """Each over those of the items that have a value."""
+        if not len(items.rows):
             raise SurveyError(f"{self.verb}: no row with weight is in the domain. Widen where().")
-        for comparison in (*self._shares(table, weights), *self._means(table, weights)):
+        for comparison in (*self._shares(items), *self._means(items)):
             yield replace(comparison, within=[", ".join(filter(None, (domain, own))) for own in comparison.within])
 
-    def _shares(self, table: Columns, weights: Floats) -> Iterator[Comparison]:
+    def _shares(self, items: Items) -> Iterator[Comparison]:
+        table, rows, weights = items.table, items.rows, items.weights
         for name in self.by:
-            if nulls := table.factor(name).nulls.sum():
+            if nulls := rows[table.factor(name).nulls].sum():
                 raise SurveyError(f"{self.verb}: by={name!r} is null in {plural(nulls, 'row')}. Fill in a level.")
         for margin in self.margins:
             matched = match_margin(for_each_group(margin, self.by, table, self.verb), table, self.verb, len(self.by))
-            rows = np.ones(len(weights))
             self._refuse_unknown(matched, rows)
             comparison = compare_shares(BENCHMARK, matched, Grouping.each(matched.layout.size), rows, weights, None)
             are_shares = np.isclose(comparison.target_total, comparison.target, rtol=0.01, atol=0).all()
@@ -85,9 +97,10 @@ class Benchmarks:
                 "for them, or recode them; a null leaves the row out."
             )
 
-    def _means(self, table: Columns, weights: Floats) -> Iterator[Comparison]:
+    def _means(self, items: Items) -> Iterator[Comparison]:
         for name, mean in self.means.items():
-            values = table.numbers(name, self.verb)
+            values = items.table.numbers(name, self.verb)
             used = ~np.isnan(values)
-            check_amounts(values[used], self.verb, f"column {name!r}", signed=True)
-            yield compare_mean(BENCHMARK, name, values[used], np.ones(used.sum()), weights[used], mean, np.nan)
+            values, rows, weights = values[used], items.rows[used], items.weights[used]
+            check_amounts(values, self.verb, f"column {name!r}", signed=True, counts=rows.astype(int))
+            yield compare_mean(BENCHMARK, name, values, rows, weights, mean, np.nan)

@@ -58,14 +58,14 @@ def places(values: Sequence[float], errors: Sequence[float], blocks: Sequence[Ha
     [4, 4, 3]
     """
     own = [_own_places(value, se) for value, se in zip(values, errors, strict=True)]
-    most: dict[Hashable, int] = {}
-    for block, count in zip(blocks, own, strict=True):
-        if count is not None:
-            most[block] = max(most.get(block, count), count)
-    return [
-        most.get(block, 0) if count is None else most[block] if most[block] <= count + 2 else count
-        for block, count in zip(blocks, own, strict=True)
-    ]
+    shared: dict[tuple[Hashable, int | None], int] = {}
+    for block in set(blocks):
+        most = None
+        for count in sorted({c for b, c in zip(blocks, own, strict=True) if b == block and c is not None})[::-1]:
+            most = count if most is None or most > count + 2 else most
+            shared[block, count] = most
+        shared[block, None] = most or 0
+    return [shared[pair] for pair in zip(blocks, own, strict=True)]
 
 
 def _own_places(value: float, se: float) -> int | None:

@@ -63,11 +63,12 @@ class IntervalPlot:
     def _title(self) -> str:
         of = "" if self._variable in (None, self.statistic) else f" of {self._variable}"
         by = f" by {', '.join(str(name) for name in self.groups)}" if self.groups else ""
+        by = "" if self._variable == " × ".join(map(str, self.groups)) else by  # as for a two-way table
         return f"{self.statistic[:1].upper()}{self.statistic[1:]}{of}{by}"
 
     def draw(self, ax: Axes | None) -> Axes:
         series = self._series
-        along = [name for name in self._varying if name != series] or list(self.labels)[-1:]
+        along = [name for name in self._varying if name != series] or [name for name in self.labels if name != "q"][-1:]
         (rows, row), (names, which) = self._distinct(along), self._distinct([] if series is None else [series])
         if len(set(zip(row.tolist(), which.tolist(), strict=True))) < len(row):  # alike in every label
             rows, row = [rows[i] for i in row], np.arange(len(row))

@@ -8,7 +8,7 @@ from survey_ext._errors import plural
 from survey_ext._frames.conditions import Condition
 from survey_ext._looking.digits import fixed, significant
 from survey_ext._looking.sheet import Sheet, visible
-from survey_ext._looking.weights import FinalWeights
+from survey_ext._looking.weights import Weighted
 from survey_ext._storage.carrier import is_domain_column
 from survey_ext._storage.recipe import Recipe
 from survey_ext._weighting.sample import Sample
@@ -55,16 +55,17 @@ def describe_variance(recipe: Recipe) -> str:
     return "delta method" if recipe.replicates is None else recipe.replicates.describe()
 
 
-def weight_facts(weights: FinalWeights) -> Facts:
-    standing = weights.standing
-    rows = f"{plural(standing.rows, 'row')} with weight"
-    low, high = map(significant, weights.quantiles([0, 1]))
-    spread = f"each {low}" if low == high else f"from {low} to {high}"
-    if standing.ineligible:
-        rows, spread = f"{rows} ({standing.ineligible:,} ineligible)", f"the eligible {spread}"
-    negative = f"; {weights.negative:,} negative" if weights.negative else ""
+def weight_facts(weights: Weighted) -> Facts:
+    standing = weights.standings[-1]
+    ineligible = f" ({standing.ineligible:,} ineligible)" if standing.ineligible else ""
+    parts = [f"{plural(standing.rows, 'row')} with weight{ineligible}", f"sum {significant(standing.total)}"]
+    if len(weights.values):
+        low, high = significant(weights.values.min()), significant(weights.values.max())
+        parts.append("the eligible " * bool(ineligible) + (f"each {low}" if low == high else f"from {low} to {high}"))
+    if weights.negative:
+        parts.append(f"{weights.negative:,} negative")
     kish = f"design effect {fixed(standing.kish_deff, 2)}; effective sample size {fixed(standing.effective_n, 0)}"
-    return [("Weights", f"{rows}; sum {significant(standing.total)}; {spread}{negative}"), ("Kish", kish)]
+    return [("Weights", "; ".join(parts)), ("Kish", kish)]
 
 
 def overview(title: str, recipe: Recipe, sample: Sample | None, domain: str) -> Sheet:
@@ -74,4 +75,4 @@ def overview(title: str, recipe: Recipe, sample: Sample | None, domain: str) -> 
     if sample is None or not (recipe.steps or recipe.design != DesignSettings()):
         return Sheet(title, facts)
     notes = ["Weights and design effect are those of the whole sample."] if domain else []
-    return Sheet(title, facts + weight_facts(FinalWeights(sample.chain)), notes=notes)
+    return Sheet(title, facts + weight_facts(Weighted.of(sample)), notes=notes)

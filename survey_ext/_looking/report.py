@@ -51,7 +51,8 @@ def write_report(
         page.heading("Balance on the weighting variables")
         page.paragraph(
             "The sample beside its targets, before any weighting and under the final weights. Merged levels are "
-            "shown together. A gap remains where a later step, such as trimming, moved the weights again."
+            "shown together. A gap remains where a later step, such as trimming, moved the weights again, "
+            "or where raking was stopped early."
             + " Ineligible rows that still have weight are counted."
             * bool(summary._lines[-1].ineligible)
         )
@@ -111,7 +112,7 @@ def _weights(page: Page, summary: Summary) -> None:
     points = {"smallest": 0, "5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95, "largest": 1}
     columns = [
         Column(name, [significant(value), fixed(value / weights.mean, 2)])
-        for name, value in zip(points, weights.quantiles([*points.values()]), strict=True)
+        for name, value in zip(points, np.quantile(weights.values, [*points.values()]), strict=True)
     ]
     page.sheet(Sheet("", columns=[Column("", ["weight", "multiple of the mean"], numeric=False), *columns]))
 
@@ -157,8 +158,8 @@ def _estimates(page: Page, estimates: Mapping[str, ShownEstimate]) -> None:
     page.heading("Estimates")
     for title, estimate in estimates.items():
         sheet = estimate._sheet(_MOST_LEVELS)
-        headers = _HEADERS | {"estimate": estimate._labels.statistic}
-        columns = [replace(c, header=headers.get(c.header, c.header)) if c.numeric else c for c in sheet.columns]
-        page.section(title, replace(sheet, title="", columns=columns), None)
+        columns = [replace(c, header=_HEADERS.get(c.header, c.header)) if c.numeric else c for c in sheet.columns]
+        notes = [f"Statistic: {estimate._labels.statistic}.", *sheet.notes]
+        page.section(title, replace(sheet, title="", columns=columns, notes=[" ".join(notes)]), None)
         if 1 < len(estimate._n) <= MOST_ROWS and not sheet.problem:
             page.picture(estimate._picture(estimate._default, 0.95), "The estimates with their intervals")

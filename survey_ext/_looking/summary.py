@@ -15,9 +15,9 @@ from survey_ext._errors import SurveyError, plural
 from survey_ext._looking.digits import fixed, significant
 from survey_ext._looking.overview import Facts, declared, describe_variance, weight_facts
 from survey_ext._looking.sheet import Column, Sheet
-from survey_ext._looking.weights import FinalWeights, stages, standings
+from survey_ext._looking.weights import Weighted, stages
 from survey_ext._storage.state import State
-from survey_ext._weighting.chain import Chain
+from survey_ext._variance.small_sample import sparsity_note
 from survey_ext._weighting.step import Account
 
 _PRINTED_MERGES = 8
@@ -51,15 +51,14 @@ class Summary:
 
     __module__ = "survey_ext"
 
-    def __init__(self, state: State, domain: str) -> None:
-        sample, recipe = state.sample, state.recipe
-        chain = sample.chain
-        self._polars, self._weights = state.table.is_polars, FinalWeights(chain)
+    def __init__(self, state: State, weights: Weighted, domain: str) -> None:
+        chain, facts = weights.chain, declared(state.recipe, weights.design)
+        self._polars, self._weights = state.table.is_polars, weights
         self._accounts = [applied.fitted.account() for applied in chain.applied]
-        self._lines = _lines(chain, self._accounts, declared(recipe, sample.design)[0][1])
+        self._lines = _lines(weights, self._accounts, facts[0][1])
         self._rows = int(chain.final.rows.sum())
-        variance, self._remarks = _variance(state)
-        self._declared: Facts = [*declared(recipe, sample.design), ("Variance", variance)]
+        variance, self._remarks = _variance(state, weights)
+        self._declared: Facts = [*facts, ("Variance", variance)]
         if self._weights.negative:
             self._remarks.append(f"Negative final weights: {plural(self._weights.negative, 'row')}.")
         if any(line.ineligible for line in self._lines):
@@ -135,9 +134,9 @@ class Summary:
         return self._sheet().html()
 
 
-def _lines(chain: Chain, accounts: list[Account], design: str) -> list[Line]:
-    lines = []
-    for number, (standing, (atoms, _)) in enumerate(zip(standings(chain), stages(chain), strict=True)):
+def _lines(weights: Weighted, accounts: list[Account], design: str) -> list[Line]:
+    chain, lines = weights.chain, []
+    for number, (standing, (atoms, _)) in enumerate(zip(weights.standings, stages(chain), strict=True)):
         verb, settings, account, merged = "design", design, Account(), None
         factors: Floats = np.empty(0)
         if number:
@@ -165,19 +164,22 @@ def _lines(chain: Chain, accounts: list[Account], design: str) -> list[Line]:
     return lines
 
 
-def _variance(state: State) -> tuple[str, list[str]]:
+def _variance(state: State, weights: Weighted) -> tuple[str, list[str]]:
     """The default method in words, and what stands in its way. No replicate is fitted."""
-    design, scheme = state.sample.design, state.recipe.replicates
+    design, scheme = weights.design, state.recipe.replicates
     text, notes = describe_variance(state.recipe), []
     try:
         if scheme is None:
             for stage in design.stages:
                 _ = stage.share  # refuses a stratum with a lonely unit
-            text += f"; {design.df:,} degree{'s' * (design.df != 1)} of freedom"
+            df = int(design.first.strata.counts.sum()) - design.first.strata.size
+            text += f"; {plural(df, 'degree')} of freedom"
         else:
             count = len(scheme.plan(design, state.rows).coefficients)
             text += "" if "replicate" in text else f"; {plural(count, 'replicate')}"
             text += "; every step is refitted in each" if state.recipe.steps else ""
+        if weights.sample is not None and (sparse := sparsity_note(weights.sample)):
+            notes.append(sparse)
     except SurveyError as error:
         notes.append(f"No standard errors. {error}")
     return text, notes

@@ -11,7 +11,7 @@ from survey_ext._errors import SurveyError, plural
 from survey_ext._looking import canvas
 from survey_ext._looking.balance import BENCHMARK, Comparison
 from survey_ext._looking.digits import fixed, significant
-from survey_ext._looking.weights import FinalWeights
+from survey_ext._looking.weights import Weighted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ class WeightPlot:
 
     height = 3.4
 
-    def __init__(self, weights: FinalWeights) -> None:
+    def __init__(self, weights: Weighted) -> None:
         if not weights.mean > 0:
             raise SurveyError("plot: the eligible rows have no weight to draw. See summary().")
         self.weights = weights
@@ -34,7 +34,7 @@ class WeightPlot:
     def draw(self, ax: Axes | None) -> Axes:
         from matplotlib import ticker
 
-        weights, standing = self.weights, self.weights.standing
+        weights, standing = self.weights, self.weights.standings[-1]
         relative = weights.values / weights.mean
         low, high = relative.min(), relative.max()
         ax = canvas.axes(ax, self.height)

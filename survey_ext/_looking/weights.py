@@ -9,7 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from survey_ext._arrays.types import Floats
+from survey_ext._design.design import Design
 from survey_ext._weighting.chain import Chain
+from survey_ext._weighting.sample import Sample
 from survey_ext._weighting.step import Atoms
 
 
@@ -36,40 +38,52 @@ def stages(chain: Chain) -> Iterator[tuple[Atoms, Floats]]:
     yield chain.final, chain.factor
 
 
-def standings(chain: Chain) -> list[Standing]:
-    """At the start, and after each step."""
-    scale = chain.base.max()  # so that squares neither overflow nor vanish
-    mass, squares = chain.mass / scale, chain.atoms.sum((chain.base / scale) ** 2)
-    result = []
-    for atoms, factor in stages(chain):
-        used = atoms.alive & ~atoms.ineligible
-        own = factor[used] / (np.abs(factor[used]).max(initial=0) or 1)
-        spread = float(squares[used] @ own**2)
-        result.append(
-            Standing(
-                int(atoms.rows[atoms.alive].sum()),
-                int(atoms.rows[atoms.alive & atoms.ineligible].sum()),
-                float(chain.mass @ factor),
-                float(mass[used] @ own) ** 2 / spread if spread else np.nan,
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """A fitted design and chain. Where the rows stay in an engine there is no `sample`, and the chain is on sums."""
+
+    design: Design
+    chain: Chain
+    squares: Floats  # for each of the chain's base weights, the sum of its rows' squares, over the largest's square
+    sample: Sample | None
+
+    @staticmethod
+    def of(sample: Sample) -> Weighted:
+        base = sample.chain.base  # scaled, so that squares neither overflow nor vanish
+        return Weighted(sample.design, sample.chain, (base / base.max()) ** 2, sample)
+
+    @cached_property
+    def standings(self) -> list[Standing]:
+        """At the start, and after each step."""
+        chain = self.chain
+        mass, squares = chain.mass / chain.base.max(), chain.atoms.sum(self.squares)
+        result = []
+        for atoms, factor in stages(chain):
+            used = atoms.alive & ~atoms.ineligible
+            own = factor[used] / (np.abs(factor[used]).max(initial=0) or 1)
+            spread = float(squares[used] @ own**2)
+            result.append(
+                Standing(
+                    int(atoms.rows[atoms.alive].sum()),
+                    int(atoms.rows[atoms.alive & atoms.ineligible].sum()),
+                    float(chain.mass @ factor),
+                    float(mass[used] @ own) ** 2 / spread if spread else np.nan,
+                )
             )
-        )
-    return result
+        return result
 
+    @property
+    def negative(self) -> int:
+        final = self.chain.final
+        return int(final.rows[final.alive & (self.chain.factor < 0)].sum())
 
-class FinalWeights:
-    """The weights of the rows that estimates use."""
-
-    def __init__(self, chain: Chain) -> None:
-        self.values = chain.weights if chain.in_scope is None else chain.weights[chain.in_scope]
-        self.standing = standings(chain)[-1]
+    @cached_property
+    def values(self) -> Floats:
+        """The final weights of the rows that estimates use; none if the rows are not in memory."""
+        if self.sample is None:
+            return np.empty(0)
+        return self.chain.weights if self.chain.in_scope is None else self.chain.weights[self.chain.in_scope]
 
     @cached_property
     def mean(self) -> float:
         return float(self.values.mean()) if len(self.values) else np.nan
-
-    @property
-    def negative(self) -> int:
-        return int((self.values < 0).sum())
-
-    def quantiles(self, shares: list[float]) -> list[float]:
-        return np.quantile(self.values, shares).tolist() if len(self.values) else [np.nan] * len(shares)

@@ -8,17 +8,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from survey_ext._errors import SurveyError, SurveyWarning, check_choice, plural
 from survey_ext._frames.checks import flag
 from survey_ext._looking import canvas
 from survey_ext._looking.balance import Comparison, balance_frame, weighted_on
-from survey_ext._looking.benchmarks import Benchmarks
+from survey_ext._looking.benchmarks import Benchmarks, Items
 from survey_ext._looking.overview import describe_domain, overview
 from survey_ext._looking.report import write_report
 from survey_ext._looking.sheet import Sheet
 from survey_ext._looking.summary import Summary
 from survey_ext._looking.survey_plots import BalancePlot, WeightPlot
-from survey_ext._looking.weights import FinalWeights
+from survey_ext._looking.weights import Weighted
 from survey_ext._results.estimate import Estimate
 from survey_ext._storage import codec
 from survey_ext._storage.carrier import is_domain_column
@@ -40,7 +42,12 @@ class LookingVerbs(SurveyBase):
         >>> summary.to_frame()["rows_trimmed"].to_list(), summary.kish_deff
         ([None, 1], 1.375)
         """
-        return Summary(self._state, self._domain())
+        state = self._state
+        if state.table.pushes_down:
+            from survey_ext._looking import pushed
+
+            return Summary(state, pushed.weighted(state), self._domain())
+        return Summary(state, Weighted.of(state.sample), self._domain())
 
     def balance(
         self,
@@ -111,7 +118,7 @@ class LookingVerbs(SurveyBase):
             return BalancePlot(self._compare(known)).draw(ax)
         if benchmarks is not None:
             raise SurveyError('plot: benchmarks= are not part of the plot of the weights. Use plot("balance", ...).')
-        return WeightPlot(FinalWeights(self._state.sample.chain)).draw(ax)
+        return WeightPlot(Weighted.of(self._state.sample)).draw(ax)
 
     def report(
         self,
@@ -167,11 +174,18 @@ class LookingVerbs(SurveyBase):
         return describe_domain(state.recipe.where, state.placement is not None and state.placement.is_subset)
 
     def _compare(self, known: Benchmarks, collapsed: bool = True) -> list[Comparison]:
-        comparisons = list(weighted_on(self._state.sample.chain, collapsed))
-        if known.columns:
-            context = self._open(known.verb, known.columns)
-            comparisons += known.compare(context.rows, context.weights, context.inside, self._domain())
-        return comparisons
+        state, items = self._state, None
+        if state.table.pushes_down:
+            from survey_ext._looking import pushed
+
+            chain = pushed.chain_of(state)
+            items = pushed.items(state, known.verb, known.columns) if known.columns else None
+        else:
+            if known.columns:
+                context = self._open(known.verb, known.columns)
+                items = Items(context.rows, np.ones(len(context.weights)), context.weights).among(context.inside)
+            chain = state.sample.chain
+        return [*weighted_on(chain, collapsed), *(known.compare(items, self._domain()) if items else ())]
 
     def _sheet(self) -> Sheet:
         """Reads nothing from a table that is not in memory, unless its weights are fitted already."""
@@ -191,7 +205,7 @@ class LookingVerbs(SurveyBase):
             sheet = overview(title, state.recipe, None, self._domain())
             return replace(sheet, problem=f"The weights cannot be fitted. {error}")
         sheet = overview(title, state.recipe, sample, self._domain())
-        return sheet if sample else replace(sheet, notes=["The weights are fitted at first use, as by summary()."])
+        return sheet if sample else replace(sheet, notes=["Printing reads no rows; summary() describes the weights."])
 
     def __repr__(self) -> str:
         return self._sheet().text()

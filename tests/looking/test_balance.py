@@ -4,6 +4,7 @@ import pytest
 
 from survey_ext import SurveyError
 from tests import chains
+from tests.looking.cases import every_kind_of_step
 
 SEXES = {"sex": {"f": 0.6, "m": 0.4}}
 AGES = {"age": {1: 300, 2: 500, 3: 200}}
@@ -81,7 +82,7 @@ def test_a_numeric_total_is_shown_as_a_mean(people):
     )
 
 
-@pytest.mark.parametrize("seed, kind", list(enumerate(chains.KINDS)))
+@every_kind_of_step
 def test_every_row_against_sums_of_the_final_weights(frame, seed, kind):
     rng = np.random.default_rng(seed)
     data, chain = chains.random_sample(rng), chains.random_chain(rng, kind)

@@ -151,3 +151,13 @@ def test_completion_and_help(people, monkeypatch, tmp_path):
     assert "summary" in offered("df.survey.normalize().trim(2).su")
     assert "collapsed: 'bool' = True" in pydoc.render_doc(people.survey.balance)
     assert next(iter(inspect.signature(people.survey.rake).parameters)) == "targets"
+
+
+def test_a_regression(poll):
+    fit = poll.regress("approve ~ sex + income")
+    header, *lines = (line.split() for line in repr(fit).splitlines()[1:-1])
+    table = fit.to_frame()
+    assert [line[header.index("t")] for line in lines] == [f"{t:.2f}" for t in table["t"]]
+    assert [line[header.index("p_value")] for line in lines[:2]] == ["<0.0001", f"{table['p_value'][1]:.4f}"]
+    slope = float(lines[2][header.index("estimate")])
+    assert slope == pytest.approx(table["estimate"][2], abs=0.051 * table["se"][2])

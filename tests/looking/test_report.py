@@ -7,6 +7,7 @@ from matplotlib import pyplot
 
 from survey_ext import SurveyError
 from tests import chains
+from tests.looking.cases import every_kind_of_step
 
 VOTES = {"vote": {"incumbent": 0.3, "challenger": 0.6, "other": 0.1}}
 
@@ -40,7 +41,7 @@ def test_labels_stay_text(frame, parse, tmp_path):
     assert set(labels[:3]) <= {element.text for element in pictures(page)[1].iterfind(".//{*}text")}
 
 
-@pytest.mark.parametrize("seed, kind", list(enumerate(chains.KINDS)))
+@every_kind_of_step
 def test_any_chain_without_matplotlib(frame, parse, tmp_path, without_matplotlib, seed, kind):
     rng = np.random.default_rng(seed)
     data, chain = chains.random_sample(rng), chains.random_chain(rng, kind)

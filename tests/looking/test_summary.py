@@ -4,6 +4,7 @@ import pytest
 
 import survey_ext
 from tests import chains
+from tests.looking.cases import every_kind_of_step
 
 SEXES = {"sex": {"f": 60, "m": 40}}
 
@@ -29,7 +30,7 @@ def test_steps_worked_by_hand(people, frame):
     assert column(summary, "kish_deff")[0] == pytest.approx(10 * 62 / 400)
 
 
-@pytest.mark.parametrize("seed, kind", list(enumerate(chains.KINDS)))
+@every_kind_of_step
 def test_each_line_describes_the_chain_cut_off_there(frame, seed, kind):
     rng = np.random.default_rng(seed)
     data, design, chain = chains.random_sample(rng), chains.DESIGNS[seed % 4], chains.random_chain(rng, kind)
@@ -96,3 +97,11 @@ def test_a_subset_describes_its_whole_sample_and_says_so(people):
 def test_the_scale_of_the_weights_does_not_matter(frame, scale):
     weights = np.array([1.0, 1, 2, 8])
     assert frame({"w": weights * scale}).survey.design("w").summary().kish_deff == pytest.approx(kish(weights))
+
+
+def test_a_sparse_sample_is_pointed_to_the_correction(frame):
+    def summary(rows):
+        data = frame({"cell": np.arange(rows) % 10})
+        return data.survey.poststratify({"cell": dict.fromkeys(range(10), 500)}).summary()
+
+    assert "small_sample=True" in str(summary(30)) and "small_sample" not in str(summary(3000))
