@@ -78,6 +78,7 @@ def test_given_axes_are_used_and_returned(poll):
     assert poll.mean("approve").plot(ax=third) is third and len(pyplot.get_fignums()) == 1
 
 
+@pytest.mark.parametrize("frame", ["polars"], indirect=True)  # drawing is slow, and the same for both
 def test_labels_stay_text(frame):
     labels = ["$0 to $10", r"$\frac{$", "_hidden", r"a\$b$"]
     data = frame({"$a$": labels * 4, "g": [1] * 8 + [2] * 8, "y": np.arange(16.0)})

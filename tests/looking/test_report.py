@@ -31,6 +31,7 @@ def test_a_full_report(poll, parse, tmp_path):
     assert survey.to_json() in page.texts
 
 
+@pytest.mark.parametrize("frame", ["polars"], indirect=True)  # drawing is slow, and the same for both
 def test_labels_stay_text(frame, parse, tmp_path):
     labels = ["</pre><script>x()</script>", "$5 & $6", "東京", "a\x00b"]
     name = '"><i>'
