@@ -127,18 +127,27 @@ class Influence:
         def product(left: Floats, right: Floats) -> Floats:
             return left.T @ right if full else np.einsum("pk,pk->k", left, right)
 
-        if by is None and not full:
+        # Mixed after squaring: a row is in one level's count, but in the gradient of every level's share.
+        mix = self.gradient.mix
+        if by is None and not full and mix is None:
             result = self.gradient.squares(c * self.weights**2)
         else:
-            direct = self._direct(by)
-            result = dense(direct.T @ scale_rows(direct, c)) if full else direct.power(2).T @ c
+            direct = replace(self, gradient=Gradient(self.gradient.terms))._direct(by)
+            if mix is not None:
+                half = mix @ (unmixed := direct.T @ scale_rows(direct, c))
+                result = dense(half @ mix.T) if full else half.multiply(mix).sum(axis=1)
+            else:
+                result = dense(direct.T @ scale_rows(direct, c)) if full else direct.power(2).T @ c
         magnitude = result.diagonal().copy() if full else result.copy()
+        if mix is not None:
+            magnitude = np.maximum(magnitude, mix.power(2) @ unmixed.diagonal())
         scores = [route.scores if by is None else route.scores_by(by) for route in self.routes]
         for route, own in zip(self.routes, scores, strict=True):
             if by is None:
                 mixed = self.gradient.cross(own, route.atoms, c * route.scale * self.weights)
             else:
                 mixed = dense(scale_rows(own, c).T @ direct)
+                mixed = mixed if mix is None else (mix @ mixed.T).T
             part = product(route.effects, mixed)
             result += part + part.T
             for other, theirs in zip(self.routes, scores, strict=True):
