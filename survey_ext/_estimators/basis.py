@@ -10,7 +10,7 @@ from survey_ext._arrays.types import Floats
 from survey_ext._errors import SurveyError, listing
 
 _FAR = 1e-2  # a column whose range is a smaller share of its size than this is shifted
-_DEPENDENT = 1e-9  # of a column's size after the shift
+_DEPENDENT = 1e-11  # of a column's size after the shift
 _ROUNDING = 1e-14  # of its size before
 
 

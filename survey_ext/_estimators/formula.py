@@ -150,6 +150,8 @@ class ModelData:
             factor = column.factor()
             levels, kept = compact(factor.codes[rows], factor.size)
             labels = pd.Index([factor.labels[k] for k in kept.tolist()], dtype=object, tupleize_cols=False)
+            if column.name not in self.formula.predictors and all(isinstance(own, int | float) for own in labels):
+                return labels.to_numpy(float)[levels.codes]  # an outcome whose categories are numbers
             return pd.Categorical.from_codes(levels.codes, labels, ordered=factor.ordered)
         values = column.numbers("regress")[rows]
         check_amounts(values, "regress", f"the column {column.name!r}", signed=True)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, compact, cross
-from survey_ext._arrays.types import Floats, Ints
+from survey_ext._arrays.types import Floats, Ints, Mask
 from survey_ext._design.totals import Gradient, Term
 from survey_ext._errors import SurveyError, listing, offenders, plural
 from survey_ext._estimators import glm
@@ -108,6 +108,20 @@ class Coefficients(Statistic):
             f"perfectly in {plural(rows, 'row')}, so the coefficient of {listing(running or ['the intercept'])} is "
             "infinite. Remove the term, merge its levels, or leave those rows out with where=."
         )
+
+    def lone_levels(self, units: Grouping | None, sampled: Mask) -> list[str]:
+        """The levels of categorical terms whose rows lie in one first-stage unit, of a stratum that is `sampled`."""
+        rows, found = self.rows, []
+        unit = rows if units is None else units.codes[rows]
+        for term, own in self.data.terms.items():
+            columns = self.data.matrix[np.ix_(self.cells.first, own)]
+            if term == "Intercept" or not (((columns == 0) | (columns == 1)).all() and columns.sum(axis=1).max() <= 1):
+                continue
+            levels = Grouping(self.cells.spread((columns @ np.arange(1, len(own) + 1)).astype(np.intp)), len(own) + 1)
+            alone = (levels.sum(unit != levels.spread(unit[levels.first])) == 0) & (levels.counts > 0)
+            names = [f"the reference level of {term!r}", *(repr(self.data.names[j]) for j in own)]
+            found += [names[k] for k in np.flatnonzero(alone & sampled[rows[levels.first]])]
+        return found
 
     @cached_property
     def _residuals(self) -> Floats:

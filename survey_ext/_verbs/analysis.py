@@ -10,7 +10,7 @@ import pandas as pd
 
 from survey_ext._arrays.types import Floats, Ints
 from survey_ext._design.settings import DesignSettings
-from survey_ext._errors import SurveyError, check_choice, suggest
+from survey_ext._errors import SurveyError, check_choice, listing, suggest, warn
 from survey_ext._estimators.formula import Formula
 from survey_ext._estimators.glm import FAMILIES
 from survey_ext._estimators.predictions import Predictions, Settings
@@ -127,6 +127,7 @@ class AnalysisVerbs(EstimationVerbs):
         offset = None if offset is None else self._table.one(offset, "regress")
         context = self._open("regress", (*parsed.columns, *self._table.resolve(offset, "regress")), where)
         fit = Coefficients(context.select(), parsed, family, offset)
+        _warn_of_exact_fits(context, fit)
         details = {"variable": [parsed.outcome] * len(fit.beta), "term": fit.data.names}
         labels = Labels(f"{family} regression", {}, details, context.table.is_polars)
         source = Rebased(fit.beta, context.analysis(fit, labels, parsed.columns), fit.basis.to_coefficients)
@@ -138,6 +139,21 @@ def _probabilities(q: Any) -> Floats:
     if not values or not all(0 <= own <= 1 for own in values):
         raise SurveyError(f"quantile: q must be one or more shares from 0 to 1, as 0.9, not {q!r}.")
     return np.array(values)
+
+
+def _warn_of_exact_fits(context: Context, fit: Coefficients) -> None:
+    """The variance comes from residuals, so it misses that of whatever the model fits exactly."""
+    stage = context.design.first
+    if len(fit.rows) == len(fit.beta):
+        warn(
+            "regress: the model has as many coefficients as rows and fits every row exactly, so its standard errors "
+            "mean nothing. Remove terms, or widen the domain."
+        )
+    elif lone := fit.lone_levels(stage.units, ~stage.row_strata.spread(stage.whole)):
+        warn(
+            f"regress: {listing(lone)} has all its rows in one first-stage unit, which the model fits exactly, so the "
+            "standard errors that involve it are too small. Merge it with another level."
+        )
 
 
 def _gather(context: Context, name: Name, rows: Ints) -> Any:
