@@ -2,9 +2,12 @@
 
     python benchmarks/models.py                              simulated: 60,000 respondents, 12,000 cells
     python benchmarks/models.py SAMPLE.csv CELLS.csv --count n
+    python benchmarks/models.py --coverage 300               coverage of the intervals, on simulated samples
 
 lme4 is timed if Rscript can load it. Its time is that of `glmer` alone, with default settings, on data
 already summed to cells; ours runs from the respondents' rows to state estimates with standard errors.
+Times are CPU time, which other work on the machine affects little. Set OPENBLAS_NUM_THREADS=1, or idle
+threads count too.
 """
 
 import argparse
@@ -14,6 +17,7 @@ import statistics
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -32,15 +36,15 @@ rows <- read.csv(args[1]); census <- read.csv(args[2]); f <- as.formula(args[3])
 y <- rows[[all.vars(f)[1]]]
 cells <- aggregate(cbind(yes = y, no = 1 - y), rows[all.vars(f)[-1]], sum, na.rm = TRUE)
 f[[2]] <- quote(cbind(yes, no))
-seconds <- median(replicate(as.integer(args[5]), system.time(m <<- glmer(f, cells, binomial))[["elapsed"]]))
+seconds <- median(replicate(as.integer(args[5]), sum(system.time(m <<- glmer(f, cells, binomial))[1:2])))
 p <- predict(m, census, type = "response", allow.new.levels = TRUE)
 loglik <- as.numeric(logLik(m)) - sum(lchoose(cells$yes + cells$no, cells$yes))
 cat(format(packageVersion("lme4")), sprintf("%.10g", c(seconds, loglik, weighted.mean(p, census[[args[4]]]))))
 """
 
 
-def simulate(size: int = 60_000) -> tuple[pl.DataFrame, pl.DataFrame]:
-    rng = np.random.default_rng(0)
+def simulate(size: int = 60_000, seed: int = 0) -> tuple[pl.DataFrame, pl.DataFrame]:
+    rng = np.random.default_rng(seed)
     state, eth, male, age, educ = (a.ravel() for a in np.meshgrid(*map(range, (50, 4, 2, 6, 5))))
     people = rng.lognormal(8, 1, 50)[state] * np.array([7, 1.2, 1.2, 0.6])[eth] * rng.lognormal(0, 0.5, len(state))
     logit = -0.3 + 0.3 * male + rng.normal(0, 0.06, (5, 4))[educ, eth]
@@ -51,13 +55,14 @@ def simulate(size: int = 60_000) -> tuple[pl.DataFrame, pl.DataFrame]:
     census = census.with_columns(male=male - 0.5, n=np.ceil(people))
     chance = people * (1 + educ / 3)
     rows = rng.choice(len(census), size, p=chance / chance.sum())
-    return census.drop("n")[rows].with_columns(abortion=(rng.logistic(size=size) < logit[rows]).astype(int)), census
+    sample = census.drop("n")[rows].with_columns(abortion=(rng.logistic(size=size) < logit[rows]).astype(int))
+    return sample, census.with_columns(truth=1 / (1 + np.exp(-logit)))
 
 
 def seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     call()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def time_mrp(sample: pl.DataFrame, census: pl.DataFrame, args: argparse.Namespace) -> None:
@@ -108,6 +113,28 @@ def time_smooth(samples: int = 300) -> None:
         print(f"  {model:8} {seconds(run) / samples * 1000:5.1f} ms")
 
 
+def coverage(samples: int) -> None:
+    """How often the 95% intervals hold the truth, when the model is the one that made the data."""
+    warnings.simplefilter("ignore", sx.SurveyWarning)  # of variances at zero, which are counted below
+    truth = (pl.col("truth") * pl.col("n")).sum() / pl.col("n").sum()
+    for size in (1_500, 10_000):
+        results = []
+        for seed in range(samples):
+            sample, census = simulate(size, seed)
+            fit = sx.survey(sample).mrp(FORMULA, census, count="n", family="binomial")
+            mean, (low, high) = fit.mean(), fit.mean(by="state").ci()
+            states = census.group_by("state").agg(truth).sort("state")["truth"].to_numpy()
+            nation = mean.ci()[0] < census.select(truth).item() < mean.ci()[1]
+            gap = abs((fit.weights * sample["abortion"]).mean() - mean.estimate) / mean.se()
+            results.append((nation, np.mean((low < states) & (states < high)), fit.params["sigma2[state]"] == 0, gap))
+        shares, errors = 100 * np.mean(results, axis=0), 100 * np.std(results, axis=0) / np.sqrt(samples)
+        print(
+            f"n = {size:,}: nation {shares[0]:.1f}% ± {errors[0]:.1f}, states {shares[1]:.1f}% ± {errors[1]:.1f}; "
+            f"state variance zero in {shares[2]:.1f}%; the equivalent weights miss the estimate by at most "
+            f"{np.max(results, axis=0)[3]:.2f} standard errors"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", nargs="*", type=Path, help="the respondents and the population cells, as CSV")
@@ -115,7 +142,10 @@ def main() -> None:
     parser.add_argument("--count", default="n")
     parser.add_argument("--by", default="state")
     parser.add_argument("--repeats", type=int, default=1, help="how many lme4 fits to take the median of")
+    parser.add_argument("--coverage", type=int, metavar="SAMPLES", help="simulate interval coverage instead")
     args = parser.parse_args()
+    if args.coverage:
+        return coverage(args.coverage)
     if len(args.files) not in (0, 2):
         parser.error("give two files, or none")
     sample, census = [pl.read_csv(file, infer_schema_length=None) for file in args.files] or simulate()

@@ -10,7 +10,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_expit
 
 from survey_ext._models.crossed import Crossed, Curvature
 
@@ -142,10 +141,13 @@ class Laplace:
 
 def bernoulli_deviance(linear: np.ndarray, n: np.ndarray, successes: np.ndarray) -> float:
     """Minus twice the log-likelihood of the respondents' zeros and ones."""
-    return float(-2 * (n @ log_expit(linear) - (n - successes) @ linear))
+    softplus = np.maximum(linear, 0) + np.log1p(np.exp(-np.abs(linear)))
+    return float(2 * (n * softplus - successes * linear).sum())
 
 
 def bernoulli_derivatives(linear: np.ndarray, n: np.ndarray, successes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The score and the information of each cell's linear predictor."""
-    p, q = expit(linear), expit(-linear)
+    odds = np.exp(linear.clip(-700, 700))
+    q = 1 / (1 + odds)
+    p = odds * q  # not 1 - q, which loses a small p
     return successes * q - (n - successes) * p, n * p * q

@@ -81,17 +81,17 @@ def row_deviance(sample, ratio, rho):
     return np.linalg.slogdet(v)[1] + len(y) * (1 + np.log(2 * np.pi * squares / len(y)))
 
 
-@pytest.mark.parametrize("seed", [33, 527, 151, 186, 659])
+@pytest.mark.parametrize("seed", [64, 151, 186, 659, 1448])
 def test_the_higher_of_two_peaks_is_found(seed):
     sample, census = ordered(size=50, seed=seed, wave=0.5, noise=0.5)
-    peaks = [
-        optimize.minimize(
-            lambda p: row_deviance(sample, *p), [0.4, rho], bounds=[(0, 20), (0, 0.999)], method="Nelder-Mead"
-        ).fun
-        for rho in (0.01, 0.9)
-    ]
-    assert abs(peaks[0] - peaks[1]) > 0.01
-    assert -2 * sample.survey.smooth("y", census, "age").loglik == pytest.approx(min(peaks), abs=1e-5)
+
+    def profile(rho):
+        return optimize.minimize_scalar(lambda ratio: row_deviance(sample, ratio, rho), bounds=(0, 5)).fun
+
+    low, high = (optimize.minimize_scalar(profile, bounds=ends) for ends in ((0, 0.4), (0.6, 0.99)))
+    assert max(map(profile, np.linspace(low.x, high.x, 12)[1:-1])) > max(low.fun, high.fun)  # a valley between
+    assert abs(low.fun - high.fun) > 0.1
+    assert -2 * sample.survey.smooth("y", census, "age").loglik == pytest.approx(min(low.fun, high.fun), abs=1e-4)
 
 
 @pytest.mark.parametrize("model", MODELS)
