@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -52,10 +53,9 @@ class Grouping:
 
     def sum(self, values: NDArray[Any]) -> Floats:
         """Sums by group, of a vector or of each column of a block."""
-        if values.ndim == 2 and values.shape[1] != 1:
-            return self._summer @ values
-        sums = np.bincount(self.codes, values.ravel(), self.size).astype(float, copy=False)
-        return sums[:, None] if values.ndim == 2 else sums
+        if values.ndim == 1:
+            return np.bincount(self.codes, values, self.size) if len(values) else np.zeros(self.size)  # type: ignore[return-value]
+        return self.sum(values[:, 0])[:, None] if values.shape[1] == 1 else self._summer @ values
 
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """Each item's copy of its group's value, or row of values."""
@@ -67,13 +67,15 @@ class Grouping:
 
 def compact(codes: Ints, size: int) -> tuple[Grouping, Ints]:
     """Renumbers the occupied codes from zero, keeping their order; also returns the old codes."""
-    if size <= max(4 * len(codes), 1 << 14):
+    if size <= max(8 * len(codes), 1 << 18):
         codes = codes.astype(np.intp, copy=False)
         occupied = np.zeros(size, bool)
         occupied[codes] = True
-        kept = np.flatnonzero(occupied)
+        (kept,) = occupied.nonzero()
         if len(kept) < size:
-            codes = (np.cumsum(occupied) - 1).take(codes, mode="clip")
+            renumbered = np.empty(size, np.intp)
+            renumbered[kept] = np.arange(len(kept))
+            codes = renumbered.take(codes, mode="clip")
         return Grouping(codes, len(kept)), kept
     codes, kept = pd.factorize(codes, sort=True)
     return Grouping(codes, len(kept)), kept
@@ -84,7 +86,9 @@ def cross(groupings: Sequence[Grouping], items: int) -> Grouping:
     groupings = [g for g in groupings if g.size > 1]
     if not groupings:
         return Grouping.single(items)
-    product = np.prod([float(g.size) for g in groupings])
+    if len(groupings) == 1:
+        return compact(groupings[0].codes, groupings[0].size)[0]
+    product = math.prod(grouping.size for grouping in groupings)
     kind = np.int16 if product < 2**15 else np.int32 if product < 2**31 else np.int64
     codes: Ints = groupings[0].codes.astype(kind)
     size = groupings[0].size

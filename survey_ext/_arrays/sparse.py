@@ -44,9 +44,8 @@ def side_by_side(matrices: Sequence[Sparse]) -> Sparse:
 
 def gram(matrix: Sparse, weights: Floats) -> Any:
     """X' diag(weights) X: dense when X is small, where sparse bookkeeping would cost more than it saves."""
-    if matrix.shape[0] * matrix.shape[1] ** 2 <= 4e6:
-        full = matrix.toarray()
-        return full.T @ (full * weights[:, None])
+    if matrix.shape[0] * matrix.shape[1] <= 1 << 20 and matrix.shape[1] <= 128:
+        return scale_rows(matrix, weights).T @ matrix.toarray()
     return matrix.T.tocsr() @ scale_rows(matrix, weights)
 
 

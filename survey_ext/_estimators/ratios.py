@@ -59,9 +59,14 @@ class Ratios(Statistic):
         """What the estimate lost in rounding; a delete-one deviation can be as small as that."""
         return self.residuals.totals(self.weights)
 
+    @cached_property
+    def _both(self) -> Term:
+        """As one term, so that a replicate's weights are read once."""
+        return Term([*self.residuals.variables, *self.bottoms.variables], self.residuals.groups)
+
     def gradient(self) -> Gradient:
         return Gradient([self.residuals])
 
     def deviations(self, block: Block) -> Floats:
-        sizes = block.totals(self.bottoms)[self.place]
-        return ratio(block.totals(self.residuals) * self.size[:, None], sizes, np.nan) - self._rounding[:, None]
+        residuals, sizes = np.split(block.totals(self._both), [len(self.value)])
+        return ratio(residuals * self.size[:, None], sizes[self.place], np.nan) - self._rounding[:, None]

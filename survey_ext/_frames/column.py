@@ -164,6 +164,8 @@ def _sort(values: Any, as_numbers: bool) -> Ints:
     labels = values.tolist()
     if pd.api.types.infer_dtype(values) == "string":
         if not (as_numbers and isinstance(key(labels[0]), int | float)):
+            if len(labels) < 200:
+                return np.array(sorted(range(len(labels)), key=labels.__getitem__), np.intp)
             text = pl.Series(labels, dtype=pl.String)
             return text.arg_sort().to_numpy().astype(np.intp)
         table = pl.DataFrame({"text": labels}).with_row_index()

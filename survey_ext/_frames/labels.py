@@ -9,6 +9,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -55,7 +56,11 @@ def key(label: Any) -> Label:
     >>> {key(1), key(1.0), key("01"), key(True), key(" 1.0")}
     {1}
     """
-    label = plain(label)
+    return _key(plain(label))
+
+
+@lru_cache(maxsize=4096)
+def _key(label: Label) -> Label:
     if isinstance(label, str):
         text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", label).casefold()).strip()
         if moment := _MOMENT.fullmatch(text):

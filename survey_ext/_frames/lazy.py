@@ -32,8 +32,7 @@ class LazyTable(PlannedTable):
     def pushes_down(self) -> bool:
         return len(self) > _limits.LAZY_ROWS_COLLECTED
 
-    @property
-    def dtypes(self) -> dict[Name, Any]:
+    def _read_schema(self) -> dict[Name, Any]:
         return dict(self.plan.collect_schema())
 
     @property

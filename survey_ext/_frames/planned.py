@@ -30,6 +30,7 @@ class PlannedTable(Table):
         self.is_polars = True  # of the small tables and results that come out
         self.plan, self.parent, self.added = plan, parent, added or {}
         self._count: int | None = None
+        self._dtypes = self._read_schema()
         Columns.__init__(self, self.dtypes, self._fetch, 0)
 
     def __len__(self) -> int:
@@ -50,6 +51,9 @@ class PlannedTable(Table):
 
     @property
     def dtypes(self) -> dict[Name, Any]:
+        return self._dtypes
+
+    def _read_schema(self) -> dict[Name, Any]:
         return dict(wrapped(self.plan).collect_schema())
 
     def is_numeric(self, name: Name) -> bool:

@@ -15,10 +15,9 @@ from survey_ext._frames.planned import PlannedTable
 ROWS = "_survey_rows"
 
 
-def number(frame: Any, name: Name) -> nw.Expr:
+def number(name: Name) -> nw.Expr:
     """A column as floats, with NaN as null."""
-    values = nw.col(str(name)).cast(nw.Float64)
-    return values.fill_nan(None) if frame.collect_schema()[name].is_float() else values
+    return nw.col(str(name)).cast(nw.Float64).fill_nan(None)
 
 
 def grouped(
@@ -33,8 +32,8 @@ def grouped(
     result = None if _surely_too_many(table, narrow, names, most) else _collect(query)
     if result is None or result.height > most:
         raise table.refusal(f"A table of sums by {what} would have more than {most:,} rows")
-    schema = frame.collect_schema()
-    enums = {name: pl.Enum(schema[name].categories) for name in names if schema[name] == nw.Enum}
+    schema = table.dtypes
+    enums = {name: pl.Enum(schema[name].categories) for name in names if isinstance(schema.get(name), nw.Enum)}
     result = result.with_columns(pl.col(name).cast(pl.String).cast(dtype) for name, dtype in enums.items())
     result = result.with_columns(pl.col(ROWS).cast(pl.Int64), pl.col(list(sums)).cast(pl.Float64).fill_null(0))
     return result.sort(names) if names else result

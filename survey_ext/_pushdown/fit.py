@@ -69,7 +69,7 @@ class PushedSample:
     def _with_base(self, frame: Any, ordered: bool = False) -> Any:
         settings = self.recipe.design
         if settings.weight is not None:
-            frame = frame.with_columns(number(frame, settings.weight).alias(BASE))
+            frame = frame.with_columns(number(settings.weight).alias(BASE))
         else:
             keys = self._place_keys if settings.fpc else []
             frame = attach(frame, self._keyed(self.places, keys, {BASE: self.design.base}), keys, ordered)

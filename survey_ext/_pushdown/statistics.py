@@ -66,7 +66,7 @@ class Part:
         frame = attach(frame, pl.DataFrame(lookup | centres), self.keys)
         columns = {group: nw.col(group).fill_null(0)}
         for variable, residual, flag in zip(self.variables, residuals, flags, strict=True):
-            top, bottom, known = _values(frame, variable)
+            top, bottom, known = _values(variable)
             used = known & nw.col(SCOPE) & nw.col(inside).fill_null(False)
             columns |= {flag: used, residual: nw.when(used).then(top - nw.col(residual) * bottom).otherwise(0.0)}
         return frame.with_columns(**columns)
@@ -86,8 +86,8 @@ class Answer:
     sizes: Floats  # each domain's sum of weights
 
 
-def _values(frame: Any, variable: Variable) -> tuple[nw.Expr, nw.Expr, nw.Expr]:
-    top, bottom = (nw.lit(1.0) if name is None else number(frame, name) for name in variable)
+def _values(variable: Variable) -> tuple[nw.Expr, nw.Expr, nw.Expr]:
+    top, bottom = (nw.lit(1.0) if name is None else number(name) for name in variable)
     return top, bottom, ~(top.is_null() | bottom.is_null() | nw.col(WEIGHT).is_null())
 
 
@@ -107,7 +107,7 @@ def _domain(
         WEIGHT: weight * nw.col(SCOPE).cast(nw.Float64),
     }
     for v, variable in enumerate(variables):
-        top, bottom, known = _values(frame, variable)
+        top, bottom, known = _values(variable)
         wild = (~(top + bottom).is_finite()).cast(nw.Float64)
         for name, value in {"y": weight * top, "x": weight * bottom, "w": weight, "n": nw.lit(1.0), "i": wild}.items():
             sums[f"_survey_{name}{v}"] = nw.when(known & nw.col(SCOPE)).then(value).otherwise(0.0)

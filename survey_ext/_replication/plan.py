@@ -29,7 +29,8 @@ class Plan:
     fixed_df: bool = False  # `most_df` holds for any domain, whatever strata it touches
     describe: Callable[[int], str] | None = None
     deleted: Ints | None = None  # for the delete-one jackknife, each replicate's unit
-    columns: list[Floats] | None = None  # for published weights, those weights
+    columns: list[Floats] | None = None  # for published weights, those weights, not yet checked
+    checked: Callable[[int], Floats] | None = None  # one of them, or the error for a null in it
 
     def name(self, replicate: int) -> str:
         return f" in replicate {replicate + 1}" + (f" ({self.describe(replicate)})" if self.describe else "")

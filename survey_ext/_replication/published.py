@@ -7,13 +7,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from survey_ext._arrays.threads import in_threads
 from survey_ext._arrays.types import Floats, Ints
 from survey_ext._design.design import Design
 from survey_ext._errors import SurveyError, check_choice, plural
 from survey_ext._frames.checks import check_amounts, number, optional_number
 from survey_ext._frames.labels import Name
-from survey_ext._frames.table import THREADED_ROWS, Columns
+from survey_ext._frames.table import Columns
 from survey_ext._replication.brr import fay_factor
 from survey_ext._replication.plan import Plan, Scheme
 from survey_ext._weighting.step import ratio
@@ -59,30 +58,30 @@ class Published(Scheme):
         if design.settings.weight is None:
             raise SurveyError("use_replicates: name the full-sample weight as well, with design(weight=...).")
         unweighted = np.flatnonzero(base == 0)
-        sources = [table.column(name) for name in self.weights]
-
-        def read(position: int) -> Floats:
-            values, name = sources[position].numbers(self.verb), self.weights[position]
-            if not np.isfinite(values.sum()):  # negative weights do occur in successive-difference replicates
-                check_amounts(values, self.verb, f"the replicate weight {name!r}", signed=True)
-            if stray := np.count_nonzero(values[unweighted]):
+        columns = [table.numbers(name, self.verb) for name in self.weights]
+        for name, values in zip(self.weights, columns, strict=True):
+            if len(unweighted) and (stray := np.count_nonzero(values[unweighted])):
                 raise SurveyError(
                     f"use_replicates: {name!r} is not zero in {plural(stray, 'row')} whose weight "
                     f"{design.settings.weight!r} is zero. Check that the two belong together."
                 )
-            return values
-
-        columns = list(in_threads(read, range(count), len(base) >= THREADED_ROWS))
-        level = float(np.median([column.sum() for column in columns[:5]]) / base.sum())
-        if not 0.2 < level < 5 and len(base) > 20:
+        level = float(np.median([column.sum() for column in columns[:3]]) / base.sum())
+        if (level < 0.2 or 5 < level < np.inf) and len(base) > 20:
             raise SurveyError(
                 f"use_replicates: the replicate weights sum to {level:.3g} times the weight "
-                f"{design.settings.weight!r}. "
-                "They must be whole weights; if they are factors, multiply them by the weight first."
+                f"{design.settings.weight!r}. They must be whole weights; if they are factors, multiply them by the "
+                "weight first."
             )
 
+        def checked(replicate: int) -> Floats:
+            """Negative weights do occur, in successive-difference replicates."""
+            check_amounts(
+                columns[replicate], self.verb, f"the replicate weight {self.weights[replicate]!r}", signed=True
+            )
+            return columns[replicate]
+
         def multiplicities(replicates: Ints) -> Floats:
-            return ratio(np.stack([columns[r] for r in replicates], axis=1), base[:, None])
+            return ratio(np.stack([checked(r) for r in replicates], axis=1), base[:, None])
 
         usual = {
             "sdr": 4 / count,
@@ -93,4 +92,13 @@ class Published(Scheme):
         }
         coefficients = np.ones(count) * (self.scale or usual[self.kind])
         df = self.df or (count if self.kind == "jk2" else count - 1)
-        return Plan(None, coefficients, multiplicities, df, True, lambda r: repr(self.weights[r]), columns=columns)
+        return Plan(
+            None,
+            coefficients,
+            multiplicities,
+            df,
+            True,
+            lambda r: repr(self.weights[r]),
+            columns=columns,
+            checked=checked,
+        )

@@ -88,16 +88,18 @@ class Replicator:
         return pairs, self.units.take(pairs.first), atoms.take(pairs.first)
 
     def reduced(self, term: Term) -> Any:
-        """The term's base-weighted totals by pair: (totals × pairs)."""
+        """The term in the form that blocks multiply, made once."""
         if term not in self._reduced:
-            pairs, base = self.pairs[0], self.chain.base
-            if term.groups is None:
-                matrix = np.stack([x * base if pairs is None else pairs.sum(x * base) for x in term.variables])
-            else:
-                matrix = term.sparse(base).T
-                matrix = matrix if pairs is None else matrix @ one_hot(pairs.codes, pairs.size)
-            self._reduced[term] = matrix
+            self._reduced[term] = self._reduce(term)
         return self._reduced[term]
+
+    def _reduce(self, term: Term) -> Any:
+        """The term's base-weighted totals by pair: (totals × pairs)."""
+        pairs, base = self.pairs[0], self.chain.base
+        if term.groups is None:
+            return np.stack([x * base if pairs is None else pairs.sum(x * base) for x in term.variables])
+        matrix = term.sparse(base).T
+        return matrix if pairs is None else matrix @ one_hot(pairs.codes, pairs.size)
 
     def _summer(self, values: Floats) -> Sparse:
         """(atoms × units) sums of a value per row."""

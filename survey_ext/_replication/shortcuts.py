@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from survey_ext._arrays.grouping import by_value, compact, cross
+from survey_ext._arrays.grouping import Grouping, by_value, compact, cross
 from survey_ext._arrays.sparse import one_hot
 from survey_ext._arrays.types import Floats, Ints
 from survey_ext._design.design import Design
@@ -20,6 +20,8 @@ from survey_ext._replication.plan import Plan, Scheme
 from survey_ext._replication.replicator import Block, Replicator
 from survey_ext._weighting.chain import Chain
 from survey_ext._weighting.sample import Sample
+
+_RUN = 1 << 15  # rows
 
 
 def replicator_for(sample: Sample, scheme: Scheme, table: Columns) -> Replicator:
@@ -105,10 +107,39 @@ class _Deletions(Block):
 
 
 class AsPublished(Replicator):
-    """With no step to refit, the frame's own columns are the final weights, and are read in place."""
+    """With no step to refit, the frame's own columns are the final weights, and are read in place, once."""
+
+    def _reduce(self, term: Term) -> list[Any]:
+        """The term's rows in runs, whose matrices stay in cache while every replicate passes over them."""
+        runs = []
+        for start in range(0, len(self.chain.base), _RUN):
+            rows = slice(start, start + _RUN)
+            groups = term.groups and Grouping(term.groups.codes[rows], term.groups.size)
+            runs.append((rows, _Run(np.array([x[rows] for x in term.variables]), groups)))
+        return runs
 
     def blocks(self, fits: Ints, most: int) -> Iterator[Block]:
         yield _Columns(self, fits)
+
+
+class _Run:
+    """Rows sorted by group, so that a group's total is the sum of a stretch of them."""
+
+    def __init__(self, values: Floats, groups: Grouping | None) -> None:
+        self.values, self.groups = values, groups
+        if groups is not None:
+            self.order = np.argsort(groups.codes.astype(np.min_scalar_type(groups.size)), kind="stable")
+            self.values = values.take(self.order, axis=1)
+            self.present = np.flatnonzero(groups.counts)
+            self.starts = (np.cumsum(groups.counts) - groups.counts)[self.present]
+
+    def add(self, weights: Floats, totals: Floats) -> None:
+        """To `totals`: (variables × groups)."""
+        if self.groups is None:
+            totals[:, 0] += np.einsum("vi,i->v", self.values, weights)
+        else:
+            products = self.values * weights.take(self.order, mode="clip")
+            totals[:, self.present] += np.add.reduceat(products, self.starts, axis=1)
 
 
 class _Columns(Block):
@@ -116,8 +147,17 @@ class _Columns(Block):
         self._owner, self.replicates = owner, replicates
 
     def totals(self, term: Term) -> Floats:
-        return np.column_stack([term.totals(weights) for weights in self.weights()])
+        columns = self._owner.plan.columns
+        assert columns is not None
+        totals = np.zeros((len(self.replicates), len(term.variables), term.group_count))
+        with np.errstate(invalid="ignore"):
+            for rows, run in self._owner.reduced(term):
+                for replicate, own in zip(self.replicates, totals, strict=True):
+                    run.add(columns[replicate][rows], own)
+        if not np.isfinite(totals).all():  # every row is in some total, so a bad weight shows here
+            list(self.weights())
+        return totals.reshape(len(totals), -1).T
 
     def weights(self) -> Iterator[Floats]:
-        assert self._owner.plan.columns is not None
-        return (self._owner.plan.columns[r] for r in self.replicates)
+        assert self._owner.plan.checked is not None
+        return map(self._owner.plan.checked, self.replicates.tolist())

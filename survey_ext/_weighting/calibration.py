@@ -21,6 +21,7 @@ from survey_ext._weighting.step import Account, Fitted, Link, Weights, ratio
 from survey_ext._weighting.sweeps import Sweeper, Swept
 
 _CYCLES_BEFORE_NEWTON = 40
+_LAST_MOVE = 1e-9  # of a replicate's last cycle; sweeps that get there so soon have less than that left
 
 
 class Calibrated(Fitted):
@@ -90,7 +91,7 @@ class Passes(Calibrated):
         sweeper = self.sweeper if controls is self.controls else self._sweeper(controls)
         # Past this tolerance, further cycles move neither the weights nor their derivative.
         tolerance = 1e-14 if self.cycles else TOLERANCE / 10
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             swept = sweeper.run(mass, controls.totals(mass), self.cycles or _limits.CYCLES // 2, tolerance, record)
             for b in np.flatnonzero(~(swept.miss <= (np.inf if self.cycles else ACCEPTABLE)))[:1]:
                 brief = sweeper.run(mass[:, [b]], controls.totals(mass[:, [b]]), _CYCLES_BEFORE_NEWTON, 0)
@@ -201,7 +202,7 @@ class Solved(Calibrated):
     def _solve_one(self, controls: Controls, mass: Floats, weights: Weights, start: Floats | None) -> Solution:
         """One column. Plain raking first tries cheap sweeps, which converge unless margins are entangled."""
         swept = None
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        with np.errstate(all="ignore"):
             if self.sweeper or (self.limits and start is None):
                 sweeper = self.sweeper if self.sweeper and controls is self.controls else Sweeper(controls.levels)
                 skips = any(levels.floating.any() for levels in controls.levels)
@@ -244,11 +245,11 @@ class Solved(Calibrated):
         own = weights.mass if self.limits else mass
         factor: Floats = np.empty(own.shape)
         done = np.zeros(own.shape[1], bool)
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             if shared and self.sweeper:
                 start = self.solution.factor[:, None]
-                swept = self.sweeper.run(mass * start, controls.totals(mass), _CYCLES_BEFORE_NEWTON, ACCEPTABLE)
-                factor, done = swept.factor, swept.miss <= ACCEPTABLE
+                swept = self.sweeper.run(mass * start, controls.totals(mass), _CYCLES_BEFORE_NEWTON, _LAST_MOVE)
+                factor, done = swept.factor, swept.miss <= _LAST_MOVE
                 factor *= start
             elif shared:
                 system, score = self._own_system, self.solution.score

@@ -79,7 +79,7 @@ class Controls:
         self.rows = self.cells.sum(atoms.rows * atoms.alive)
         for matched, merged in zip(self.matched, self.merged, strict=True):
             matched.refuse_untargeted(merged, self.rows, verb)
-        self._read_amounts(targets, by)
+        self._read_amounts(targets, by, skip)
         mass = self.by_cell(weights.mass)
         if collapse:
             tallies = self._tallies(mass, self.rows[:, None])
@@ -88,7 +88,7 @@ class Controls:
         self._refuse_zero_targets()
         self.refuse_empty(mass, weights)
 
-    def _read_amounts(self, targets: Targets, by: tuple[Name, ...]) -> None:
+    def _read_amounts(self, targets: Targets, by: tuple[Name, ...], skip: bool) -> None:
         self.pools = Grouping.single(self.cells.size)
         self._amounts: list[Floats] = []
         self._cell_pools: list[Grouping] = []
@@ -101,10 +101,12 @@ class Controls:
         pool_of_cell = np.full(self.cells.size, -1)
         for matched, amounts, pools in zip(self.matched, scaled.amounts, scaled.pools, strict=True):
             layout = matched.layout
-            groups = layout.lines(range(layout.fixed, len(layout.columns)))
-            pools = Grouping(pools.codes[np.minimum(groups.first, len(amounts) - 1)][groups.codes], pools.size)
+            if layout.size > len(amounts):  # cells of the data that a merge puts with targeted ones
+                groups = layout.lines(range(layout.fixed, len(layout.columns)))
+                pools = pools.take(np.minimum(groups.first, len(amounts) - 1)[groups.codes])
+                amounts = np.pad(amounts, (0, layout.size - len(amounts)))
             self._cell_pools.append(pools)
-            self._amounts.append(np.pad(amounts, (0, layout.size - len(amounts))))
+            self._amounts.append(amounts)
             pool_of_cell = np.maximum(pool_of_cell, np.append(pools.codes, -1)[matched.cell_of])
         if (pool_of_cell < 0).any():  # cells that every margin skips take the pool of their group
             groups = cross(self.atoms.table.take(self.examples).encodings(by), self.cells.size)
@@ -114,7 +116,10 @@ class Controls:
             if (pool_of_cell < 0).any():
                 raise SurveyError(f"{self.verb}: every margin is null in all rows of a group. Fill in their levels.")
         self.pools = Grouping(pool_of_cell, len(scaled.totals))
-        self._skipping = [self.pools.sum(m.cell_of == m.layout.size) > 0 for m in self.matched]
+        self._skipping = [
+            self.pools.sum(m.cell_of == m.layout.size) > 0 if skip else np.zeros(self.pools.size, bool)
+            for m in self.matched
+        ]
         adrift = np.all(self._skipping, axis=0)  # no margin covers all rows, so none can set the total
         self.rescales = bool(adrift.any()) and targets.total is not None
         kept = scaled.are_shares | (adrift & (targets.total is None))
@@ -169,6 +174,8 @@ class Controls:
 
     def _refuse_zero_targets(self) -> None:
         for margin, levels in enumerate(self.levels):
+            if levels.amount.all():
+                continue
             rows = levels.of_cell.sum(self.rows)[:-1]
             if len(zero := np.flatnonzero((levels.share == 0) & (rows > 0))):
                 shown = [f"{self.level_name(margin, j)} ({plural(rows[j], 'row')})" for j in zero[:5]]

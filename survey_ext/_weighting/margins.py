@@ -81,6 +81,12 @@ def match_margin(margin: Margin, table: Columns, verb: str, fixed: int = 0) -> M
         codes = np.concatenate([of_cell.codes, np.append(places, 0)[factor.codes]])
         stacked.append(Grouping(ranks[-1][codes], len(everything)))
         nulls |= factor.nulls
+    if len(stacked) == 1:  # the cells are the levels
+        return Matched(
+            margin,
+            Layout(margin.columns, labels, ranks[0][:, None], fixed),
+            np.append(places, len(order))[factor.codes],
+        )
     both = cross(stacked, known + len(table))
     cell = np.full(both.size, -1)
     cell[both.codes[:known]] = np.arange(known)

@@ -31,7 +31,7 @@ class Sweeper:
         size = 1
         for margin in margins:
             levels = max(margin.of_cell.size - 1, 1)
-            if runs[-1] and size * levels > max(cells // 12, 64):
+            if runs[-1] and size * levels > max(cells // 5, 64):
                 runs.append([])
                 size = 1
             runs[-1].append(margin)
@@ -44,31 +44,52 @@ class Sweeper:
     def run(self, mass: Floats, totals: Floats, cycles: int, tolerance: float, record: bool = False) -> Swept:
         """At most `cycles` cycles, ending early once every column moves by less than `tolerance`."""
         block = mass.shape[1]
-        scales = [np.ones((table.size, block)) for table, _ in self.bundles]
+        shape = (-1,) if block == 1 else (-1, block)  # vectors are quicker than one-column matrices
+        goals = {margin: _Goal(margin, totals, shape) for margin in self.margins}
+        current = mass.reshape(shape).copy()
+        scratch = np.empty_like(current)
+        scales: list[Floats] = []
         passes: list[Floats] = []
-        current, scratch = mass.copy(), np.empty_like(mass, order="C")
         pending = None
-        for cycle in range(1, cycles + 1):  # noqa: B007
-            miss = np.zeros(block)
-            for (table, margins), scale in zip(self.bundles, scales, strict=True):
+        for cycle in range(1, cycles + 1):
+            factors = []
+            for index, (table, margins) in enumerate(self.bundles):
                 if pending is not None:
-                    current *= np.take(*pending, axis=0, mode="clip", out=scratch)
-                sums, change = table.sum(current), np.ones((table.size, block))
+                    current *= pending[0].take(pending[1], axis=0, mode="clip", out=scratch)
+                sums, change = table.sum(current), None
                 for margin, of_row in margins:
-                    achieved = of_row.sum(sums * change)
-                    factor = np.ones_like(achieved)
-                    np.divide(
-                        margin.wanted(totals, achieved[:-1]), achieved[:-1], out=factor[:-1], where=achieved[:-1] != 0
-                    )
-                    miss = np.maximum(miss, np.abs(factor - 1).max(axis=0))
-                    change *= of_row.spread(factor)
-                    if record:
-                        passes.append(factor[:, 0])
-                scale *= change
+                    factors.append(goals[margin].factor(of_row.sum(sums if change is None else sums * change)))
+                    step = of_row.spread(factors[-1])
+                    change = step if change is None else np.multiply(change, step, out=step)
+                assert change is not None
+                scales[index : index + 1] = [change if cycle == 1 else scales[index] * change]
                 pending = change, table.codes
+            passes += factors * record
+            miss = np.abs(np.concatenate(factors) - 1).max(axis=0).reshape(-1)
             if not (miss > tolerance).any():
                 break
         factor = self.bundles[0][0].spread(scales[0])
         for (table, _), scale in zip(self.bundles[1:], scales[1:], strict=True):
-            factor *= np.take(scale, table.codes, axis=0, mode="clip", out=scratch)
-        return Swept(factor, miss, cycle, passes)
+            factor *= scale.take(table.codes, axis=0, mode="clip", out=scratch)
+        return Swept(factor.reshape(-1, block), miss, cycle, passes)
+
+
+class _Goal:
+    """What one margin's levels must sum to. The skipped level, and any without a target, are left alone."""
+
+    def __init__(self, margin: Levels, totals: Floats, shape: tuple[int, ...]) -> None:
+        self.margin, self.totals, self.shape = margin, totals, shape
+        self.floats = bool(margin.floating.any())
+        self._aim(None)
+
+    def _aim(self, sums: Floats | None) -> None:
+        wanted = np.zeros((self.margin.of_cell.size, self.totals.shape[1]))
+        wanted[:-1] = self.margin.wanted(self.totals, sums)
+        self.alone = (wanted == 0).reshape(self.shape)
+        self.wanted = wanted.reshape(self.shape) + self.alone
+
+    def factor(self, achieved: Floats) -> Floats:
+        if self.floats:
+            self._aim(achieved[:-1].reshape(-1, self.totals.shape[1]))
+        achieved[self.alone] = 1
+        return self.wanted / achieved

@@ -114,9 +114,9 @@ class TargetReader:
                 )
             cells.append(tuple(map(plain, level if isinstance(level, tuple) else (level,))))
             values.append(np.nan if value is None or value is pd.NA else float(value))
-        margin = Margin.of(columns, cells, values)
-        margin.check(self.verb)
-        return margin
+        if not cells:
+            raise SurveyError(f"{self.verb}: the targets of {list(columns)} are empty. Give each level a number.")
+        return Margin.of(columns, cells, values)
 
     def _from_groups(self, targets: Mapping[Any, Any], layouts: list[Layout] | None) -> list[Margin]:
         """{group of by: targets}, as margins that lead with the columns of by."""

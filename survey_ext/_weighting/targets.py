@@ -131,13 +131,17 @@ def scale(margins: Sequence[Margin], by: tuple[Name, ...], total: float | None, 
     names: list[str] = []
     codes = []
     for margin in margins:
+        if not by:
+            codes.append(np.zeros(len(margin.values), np.intp))
+            known, names = {(): 0}, [""]
+            continue
         own = cross([grouping for _, grouping in margin.levels[: len(by)]], len(margin.cells))
         places = []
         for cell in own.first:
             labels = margin.cells[cell][: len(by)]
             places.append(known.setdefault(tuple(map(key, labels)), len(known)))
             if len(names) < len(known):
-                names.append(f" for {cell_name(by, labels)}" if by else "")
+                names.append(f" for {cell_name(by, labels)}")
         codes.append(np.array(places)[own.codes])
     pools = [Grouping(each, len(known)) for each in codes]
     values = [np.array(margin.values, float) for margin in margins]

@@ -1,0 +1,176 @@
+"""Times survey_ext beside the peers that are installed, on the same simulated data, and checks the answers.
+
+    pip install svy weightipy weightpipe; apt-get install r-cran-survey     # any or none of them
+    python benchmarks/peers.py
+
+Each contender runs in a process of its own. Python ones first do the work once on 2,000 other rows, so that
+imports are not timed. Work under three seconds is repeated from the bare frame, and the best time is shown.
+"""
+
+import argparse
+import importlib.metadata
+import importlib.util
+import logging
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from contenders import CONTENDERS, SHARES, TARGETS
+from workloads import MARGINS, generate, measure
+
+HERE = Path(__file__).resolve().parent
+
+
+@dataclass(frozen=True)
+class Work:
+    name: str
+    rows: int
+    title: str
+    goal: int
+    same_se: tuple[str, ...] = ()  # the peers whose variance method is ours
+    against: str | None = None  # the peer that the goal names, if not the fastest
+
+
+WORKS = [
+    Work("rake", 1_000_000, "rake, and return the weights", 20),
+    Work("domains", 30_000, "rake, 10 means by 50 domains, linearized", 200),
+    Work("domains", 100_000, "rake, 10 means by 50 domains, linearized", 200),
+    Work("bootstrap", 100_000, "nonresponse, rake, 200 bootstrap refits, 10 means", 10),
+    Work("small", 2_000, "rake, one mean and its standard error", 3),
+    Work("jackknife", 2_000, "rake, delete-one jackknife, no clusters", 100, ("R",), "R"),
+    Work("published", 1_000_000, "80 published replicates, a mean by 50 domains", 3, ("R", "svy")),
+]
+
+
+def run_here(who, work, folder):
+    """The child process of a Python contender."""
+    kind, on_pandas = CONTENDERS[who]
+    importlib.import_module(kind.module)
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    job = getattr(kind(), work)
+    small, frame = generate(2000, published=work == "published", seed=1), pl.read_parquet(folder / "data.parquet")
+    small, frame = (f.to_pandas() if on_pandas else f.rechunk() for f in (small, frame))
+    job(small)
+    result, seconds, memory = measure(lambda: job(frame))
+    for name, values in (result | {"seconds": seconds, "memory": memory}).items():
+        np.asarray(values, float).tofile(folder / f"result_{name}")
+
+
+def write_for_r(frame, folder):
+    numbers = [name for name in frame.columns if name not in MARGINS]
+    frame.select(list(MARGINS)).write_csv(folder / "labels.csv")
+    (folder / "numbers.txt").write_text("".join(f"{name}\n" for name in numbers))
+    for name in numbers:
+        frame[name].cast(float).to_numpy().tofile(folder / f"{name}.bin")
+    rows = [(name, level, total) for name, own in TARGETS.items() for level, total in own.items()]
+    pl.DataFrame(rows, schema=["variable", "level", "total"], orient="row").write_csv(folder / "targets.csv")
+
+
+def run(who, work, folder, patience):
+    """A contender's results, or why there are none."""
+    for old in folder.glob("result_*"):
+        old.unlink()
+    script = ["Rscript", HERE / "peers.R"] if who == "R" else [sys.executable, __file__, "--child", who]
+    try:
+        done = subprocess.run([*script, work.name, folder], capture_output=True, text=True, timeout=patience)
+    except subprocess.TimeoutExpired:
+        return f"not done in {patience:g} s"
+    if done.returncode:
+        return f"failed: {' '.join(done.stderr.strip().splitlines()[-2:])[:200]}"
+    return {path.name.removeprefix("result_"): np.fromfile(path) for path in folder.glob("result_*")}
+
+
+def differences(who, work, frame, ours, theirs):
+    """For each thing compared: the largest relative difference, and whether the methods are the same."""
+
+    def gap(first, second):
+        return float(np.abs(first / second - 1).max())
+
+    if who == "weightipy":
+        shares = frame.select(*MARGINS, w=theirs["weights"] / theirs["weights"].sum())
+        achieved = (shares.group_by(name).agg(pl.sum("w")).sort(name)["w"].to_numpy() for name in MARGINS)
+        return {"margins": (max(gap(a, [*SHARES[n].values()]) for a, n in zip(achieved, MARGINS, strict=True)), True)}
+    if "weights" in ours:
+        return {"weights": (gap(*(r["weights"] / r["weights"].sum() for r in (theirs, ours))), True)}
+    return {
+        "estimates": (gap(theirs["estimate"], ours["estimate"]), True),
+        "errors": (gap(theirs["se"], ours["se"]), who in ("polars", "pandas", *work.same_se)),
+    }
+
+
+def versions():
+    """What is installed, by contender."""
+    found = {
+        who: f"{kind.module} {importlib.metadata.version(kind.module)}"
+        for who, (kind, _) in CONTENDERS.items()
+        if importlib.util.find_spec(kind.module)
+    }
+    if shutil.which("Rscript"):
+        asked = ["Rscript", "-e", 'cat("R", format(getRversion()), "survey", format(packageVersion("survey")))']
+        if answer := subprocess.run(asked, capture_output=True, text=True).stdout:
+            found["R"] = answer
+    return found
+
+
+def compare(work, contenders, patience):
+    """Prints one piece of work, and returns whether the answers agree."""
+    frame = generate(work.rows, published=work.name == "published")
+    print(f"\n{work.title}; {work.rows:,} rows", flush=True)
+    results, agreed = {}, True
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        frame.write_parquet(folder / "data.parquet", compression="uncompressed")
+        if "R" in contenders:
+            write_for_r(frame, folder)
+        for who in contenders:
+            if who != "R" and not hasattr(CONTENDERS[who][0], work.name):
+                continue
+            result = run(who, work, folder, patience)
+            label = f"survey_ext, {who}" if who in ("polars", "pandas") else who
+            if isinstance(result, str):
+                print(f"  {label:20}{result}", flush=True)
+                agreed &= who not in ("polars", "pandas")
+                continue
+            results[who], notes = result, []
+            for what, (gap, same) in differences(who, work, frame, results["polars"], result).items():
+                agreed &= gap < 1e-3 or not same
+                notes.append(f"{what} {gap:.0e}" + ("" if same else " (other method or draws)"))
+            times = result["seconds"][0] / results["polars"]["seconds"][0]
+            figures = f"{result['seconds'][0]:9.4f} s{times:9.1f}×{result['memory'][0]:7.0f} MB"
+            print(f"  {label:20}{figures}   {'' if who == 'polars' else 'differs by: ' + ', '.join(notes)}", flush=True)
+    peers = [who for who in results if who not in ("polars", "pandas") and work.against in (None, who)]
+    if peers:
+        best = min(peers, key=lambda who: results[who]["seconds"][0])
+        ratio = results[best]["seconds"][0] / results["polars"]["seconds"][0]
+        print(f"  {ratio:,.1f}× as fast as {best}; the goal is {work.goal}×")
+    return agreed
+
+
+def main():
+    if sys.argv[1:2] == ["--child"]:
+        return run_here(sys.argv[2], sys.argv[3], Path(sys.argv[4]))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--work", nargs="+", choices=sorted({work.name for work in WORKS}), help="default: all")
+    parser.add_argument("--peers", nargs="*", choices=["svy", "weightipy", "weightpipe", "R"], help="default: all")
+    parser.add_argument("--patience", type=float, default=180, help="seconds before a contender is stopped")
+    options = parser.parse_args()
+    found = versions()
+    contenders = [who for who in found if options.peers is None or who in ("polars", "pandas", *options.peers)]
+    libraries = [f"{name} {importlib.metadata.version(name)}" for name in ("polars", "pandas", "numpy", "scipy")]
+    print(", ".join(dict.fromkeys([*(found[who] for who in contenders), *libraries])))
+    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
+    agreed = [compare(w, contenders, options.patience) for w in WORKS if w.name in (options.work or [w.name])]
+    return None if all(agreed) else "\nSome answers differ by over 0.1% where the methods are the same."
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,76 @@
+"""The simulated data of the benchmarks, and how a run's time and memory are measured."""
+
+import ctypes
+import gc
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pyarrow
+
+MARGINS = {"sex": 2, "age": 6, "education": 5, "race": 5, "region": 9, "income": 7}
+OUTCOMES = [f"y{i}" for i in range(10)]
+POPULATION = 250_000_000
+PUBLISHED = 80
+
+
+def targets():
+    """Totals that lean the other way from the sample's levels."""
+    result = {}
+    for name, count in MARGINS.items():
+        shares = np.linspace(1, 1.5, count)
+        result[name] = {f"{name}_{j}": POPULATION * share / shares.sum() for j, share in enumerate(shares)}
+    return result
+
+
+def generate(rows, *, published=False, seed=0):
+    """Six string margins that share a latent trait, 100 strata of two clusters, and unequal base weights."""
+    rng = np.random.default_rng(seed)
+    trait = rng.normal(size=rows)
+    columns, signal = {}, np.zeros(rows)
+    for name, count in MARGINS.items():
+        shares = np.linspace(1.5, 1, count)
+        uniform = 1 / (1 + np.exp(-1.7 * (0.4 * trait + 0.92 * rng.normal(size=rows))))
+        codes = np.searchsorted(np.cumsum(shares / shares.sum())[:-1], uniform)
+        columns[name] = pl.Series([f"{name}_{j}" for j in range(count)]).gather(codes)
+        signal += codes / count
+    psu = np.arange(rows) % 200
+    base = rng.lognormal(0, 0.4, rows)
+    base *= POPULATION / base.sum()
+    columns |= {"stratum": psu // 2, "psu": psu, "base": base, "domain": rng.integers(50, size=rows)}
+    columns["responded"] = (rng.random(rows) < 0.6 + 0.05 * signal).astype(np.int64)
+    columns |= {name: signal + rng.normal(size=200)[psu] / 10 + rng.normal(size=rows) for name in OUTCOMES}
+    if published:
+        columns |= {f"rep{r + 1}": base * rng.choice([0.3, 1, 1.7], 200)[psu] for r in range(PUBLISHED)}
+    return pl.DataFrame(columns)
+
+
+def _status(field):
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+
+
+def peak_megabytes():
+    """The most that this process has held; NaN off Linux."""
+    return _status("VmHWM") if Path("/proc/self/status").exists() else float("nan")
+
+
+def measure(work, budget=3.0, most=15):
+    """(result, best seconds, peak megabytes beyond what was held before), repeating quick work."""
+    gc.collect()
+    pyarrow.default_memory_pool().release_unused()
+    try:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would be reused, and not show
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        before = _status("VmRSS")
+    except (OSError, AttributeError):
+        before = float("nan")
+    times = []
+    while not times or (sum(times) < budget and len(times) < most):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+        if len(times) == 1:
+            memory = peak_megabytes() - before
+    return result, min(times), memory
