@@ -14,6 +14,7 @@ from survey_ext._frames.checks import number, optional_number
 from survey_ext._replication import Bootstrap, Brr, Jackknife, Published, Scheme
 from survey_ext._replication.replicator import Replicator
 from survey_ext._replication.shortcuts import replicator_for
+from survey_ext._storage.carrier import own_columns
 from survey_ext._verbs.base import SurveyBase
 
 
@@ -21,6 +22,11 @@ class ReplicationVerbs(SurveyBase):
     def _under(self, scheme: Scheme) -> Self:
         state = self._state
         state.table.require(scheme.columns, scheme.verb)
+        if state.recipe.steps and set(scheme.columns) & set(own_columns(state)):
+            raise SurveyError(
+                f"{scheme.verb}: this frame carries its design, and these replicate weights already hold its steps. "
+                'Estimate from it as it is, or take them as published after design(weight="survey_weight").'
+            )
         design = state.recipe.design
         if (
             isinstance(state.recipe.replicates, Published)

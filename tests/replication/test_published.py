@@ -79,3 +79,12 @@ def test_bad_calls(frame, data, call, word):
 def test_formulas_that_need_the_hidden_design_are_refused(frame):
     with refused("'delta'", "published"):
         frame(DATA).survey.design("base").use_replicates(NAMES, "sdr").mean("y").se("delta")
+
+
+def test_exported_weights_never_go_through_their_steps_twice(frame):
+    survey = frame(sample()).survey.design("base").multiply("x").jackknife(groups=10)
+    weighted = survey.to_frame(replicates=True).survey
+    with refused("already", 'design(weight="survey_weight")'):
+        weighted.use_replicates(r"survey_replicate_\d+", "jk1")
+    published = weighted.design(weight="survey_weight").use_replicates(r"survey_replicate_\d+", "jk1")
+    close(published.mean("y").se(), survey.mean("y").se())
