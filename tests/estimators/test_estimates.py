@@ -148,3 +148,8 @@ def test_assign_adds_outcomes_and_spares_the_design(survey):
 
 def test_where_before_a_step_leaves_the_weighting_whole(survey):
     close(survey.where({"sex": "f"}).rake(TARGETS).assign(one=1).total("one").estimate, 620)
+
+
+def test_extreme_values_of_weight_zero_move_no_quantile(frame):
+    survey = frame({"w": [0, 1, 1, 2, 0], "y": [-1e9, 1, 2, 3, 1e9]}).survey.design("w")
+    close(survey.quantile("y", [0, 0.5, 1]).estimate, [1, 2, 3])

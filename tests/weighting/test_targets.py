@@ -177,3 +177,8 @@ def test_only_five_offenders_are_listed(frame):
 def test_poststratify_takes_one_margin(survey):
     with refused("several margins", "rake"):
         survey.poststratify(TARGETS)
+
+
+def test_rounding_is_noted_in_the_summary(survey):
+    assert "0.999" in str(survey.rake({"sex": {"f": 0.5, "m": 0.499}}).summary())
+    assert "rounding" not in str(survey.rake(TARGETS).summary())
