@@ -31,8 +31,8 @@ def encode_short(data: Any) -> tuple[Ints, list[str]] | None:
     if multiplier is None:
         return None
     slots = _hash(words, multiplier)
-    code_of, low_of, high_of = (np.zeros(1 << _BITS, kind) for kind in (np.uint8, np.uint64, np.uint64))
-    low_of -= np.uint64(1)  # no string has this length
+    code_of, high_of = np.zeros(1 << _BITS, np.uint8), np.zeros(1 << _BITS, np.uint64)
+    low_of = np.full(1 << _BITS, 2**64 - 1, np.uint64)  # no string has this length
     code_of[slots], low_of[slots], high_of[slots] = np.arange(len(slots)), words[:, 0], words[:, 1]
 
     codes, start = np.empty(len(data), np.uint8), 0
