@@ -15,6 +15,7 @@ H = np.arange(1, 21)
 COUNTS = np.array([982, 950, 925, 895, 865, 835, 805, 775, 745, 715, 680, 645, 600, 550, 490, 420, 330, 215, 106, 47])
 AGE = np.repeat(H, COUNTS)
 TARGETS = dict(zip(H.tolist(), COUNTS.tolist(), strict=True))
+CENSUS = pl.DataFrame({"age": H, "count": COUNTS})
 FIVES = [H[start : start + 4].tolist() for start in range(0, len(H), 4)]
 TRENDS = {"REG": 0.2 * H, "QUAD": 0.4 * H - 0.02 * H**2}  # the QUAD coefficients are chosen here
 POPULATIONS = ["NULL", "QUAD", "AR1", "REG", "XRE"]
@@ -47,7 +48,7 @@ def poststratified(sample, merge=None):
 
 
 def smoothed(model):
-    return lambda sample: sample.survey.smooth("y", TARGETS, "age", model=model).mean(), {model: None}
+    return lambda sample: sample.survey.smooth("y", CENSUS, "age", model=model).mean(), {model: None}
 
 
 ESTIMATORS = {  # each with its intervals
@@ -69,8 +70,8 @@ ESTIMATORS = {  # each with its intervals
 }
 
 
-def study(population, within, errors, n, mechanism, populations, each):
-    rng = np.random.default_rng(zlib.crc32(f"{population} {within} {errors} {n} {mechanism}".encode()))
+def study(population, within, errors, n, mechanism, batch, populations, each):
+    rng = np.random.default_rng([zlib.crc32(f"{population} {within} {errors} {n} {mechanism}".encode()), batch])
     drawn = [
         pair
         for _ in range(populations)
@@ -99,13 +100,14 @@ def averaged(results, columns, name, by=(), against=None):
 
 
 def main():
-    args = arguments(__doc__)
+    args = arguments(__doc__, batches=(5, "batches of 10 populations for each condition, with 10 samples of each"))
     crossed = itertools.product(POPULATIONS, ("low", "high"), ("normal", "lognormal"), (50, 250), ("car", "mar"))
     settings = [own for own in crossed if own[:2] != ("NULL", "low")]
-    names, size = ["population", "within", "errors", "n", "mechanism"], {"populations": 50, "each": 10}
+    sizes = [{"batch": batch, "populations": 10, "each": 10} for batch in range(args.batches)]
     if args.quick:
-        settings, size = settings[::7], {"populations": 1, "each": 2}
-    report(run(study, [dict(zip(names, own, strict=True)) | size for own in settings], args))
+        settings, sizes = settings[::9], [{"batch": 0, "populations": 1, "each": 2}]
+    names = ["population", "within", "errors", "n", "mechanism"]
+    report(run(study, [dict(zip(names, own, strict=True)) | size for size in sizes for own in settings], args))
 
 
 def report(results):
