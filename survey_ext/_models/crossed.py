@@ -1,7 +1,7 @@
 """Linear algebra for crossed varying intercepts.
 
 Z holds the indicators of every term's levels, W the weights of the cells, and Λ each term's standard
-deviation. All likelihood computations go through M = I + ΛZ'WZΛ (Bates, Mächler, Bolker and Walker 2015).
+deviation. All likelihood computations go through M = I + ΛZ'WZΛ, as in lme4.
 The block of M that belongs to one term is diagonal, so the term with the most levels is eliminated first
 and only the others are factored densely: thousands of counties or clusters cost little.
 """
