@@ -44,7 +44,7 @@ def test_delete_one_row_refits_every_step(frame):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_replicate_equals_the_sample_without_its_deleted_rows(kind):
-    """With shares of one, a replicate is the chain fitted anew on the rows that stay, each taken twice."""
+    """With two groups, a replicate is the chain fitted anew on the rows that stay, each taken twice."""
     rng = np.random.default_rng([7, KINDS.index(kind)])
     data, chain = random_sample(rng, 600).with_columns(k=pl.col("id") // 30 % 2), random_chain(rng, kind)
     while any(verb == "collapse" or "classes" in arguments for verb, arguments in chain):  # those count rows

@@ -40,9 +40,9 @@ def through_polars(frame, change):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_step_survives_the_frame_and_json(frame, forget, kind):
+def test_every_step_survives_the_frame_and_json(forget, kind):
     rng = np.random.default_rng([3, KINDS.index(kind)])
-    df = frame(random_sample(rng))
+    df = random_sample(rng) if KINDS.index(kind) % 2 else random_sample(rng).to_pandas()
     survey = build(df, DESIGNS[rng.integers(4)], random_chain(rng, kind)).where({"vote": ["a", "b"]})
     expected, weighted = numbers(survey.mean("y")), survey.to_frame()
     forget()

@@ -28,13 +28,13 @@ def recipe(steps):
 calls = {
     "target cells": lambda: small.survey.poststratify(df.select("id", N=1)),
     "cells for each group": lambda: medium.survey.rake({"pair": pairs}, by="id").weights,
-    "estimates": lambda: df.survey.mean(["y"] * 6, by="id"),
-    "levels": lambda: df.survey.proportion("id"),
+    "estimates": lambda: medium.survey.mean(["y"] * 130, by="id"),
+    "levels": lambda: medium.survey.proportion("id"),
     "covariance": lambda: medium.survey.mean("y", by="pair").cov(),
     "cells times estimates": lambda: medium.survey.poststratify({"pair": pairs}).mean("y", by="pair").se(),
     "replicates": lambda: small.survey.bootstrap(10**9),
     "groups": lambda: small.survey.jackknife(groups=10**9),
-    "replicates times cells": lambda: df.survey.mean("y").se("bootstrap", replicates=10**6),
+    "replicates times cells": lambda: medium.survey.mean("y").se("bootstrap", replicates=10**6),
     "half-samples": lambda: df.head(50_000).survey.design(strata="pair").mean("y").se("brr"),
     "exported weights": lambda: medium.survey.jackknife().to_frame(replicates=True),
     "cycles": lambda: small.survey.rake({"g": {0: 1}}, cycles=10**9),
@@ -57,7 +57,7 @@ for name, call in calls.items():
         raise AssertionError(name)
 
 # Rows times replicates would not fit under the cap either.
-clustered = df.with_columns(psu=i // 1000).survey.design(cluster="psu")
+clustered = df.head(400_000).with_columns(psu=pl.col("id") // 1000).survey.design(cluster="psu")
 clustered.rake({"g": dict.fromkeys(range(10), 1)}).mean("y").se("bootstrap", replicates=500)
 """
 

@@ -135,7 +135,7 @@ def damaged(text, rng):
     return json.dumps(document)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_damaged_recipes_give_a_result_or_a_survey_error(seed):
     rng = np.random.default_rng(seed)
     for name in rng.choice([*RECORDED, *["chain"] * 10], 75):

@@ -164,6 +164,7 @@ def test_bad_requests(frame, options, word):
 
 
 def test_all_variance_is_between_cells_when_every_row_is_its_own_cell(frame):
-    mean = frame(DATA).survey.design("base").mean("y")
-    close(mean.se("decomposition") ** 2, total_variance(BASE * slope("mean", BASE)) * 119 / 120)
+    distinct = 1.0 + np.arange(120)
+    mean = frame(DATA.with_columns(base=distinct)).survey.design("base").mean("y")
+    close(mean.se("decomposition") ** 2, total_variance(distinct * slope("mean", distinct)) * 119 / 120)
     assert mean.decompose().within == 0
