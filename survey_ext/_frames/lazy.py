@@ -9,12 +9,13 @@ import numpy as np
 import polars as pl
 
 from survey_ext import _limits
-from survey_ext._errors import SurveyError
+from survey_ext._errors import SurveyError, warn
 from survey_ext._frames.column import Column
 from survey_ext._frames.labels import Name
 from survey_ext._frames.planned import PlannedTable, is_remote
 from survey_ext._frames.table import Table
 
+CARRIER = "survey_design"
 _OCCURRENCE, _EXPRESSION = "survey_occurrence", "survey_expression"
 
 
@@ -30,7 +31,8 @@ class LazyTable(PlannedTable):
 
     @property
     def pushes_down(self) -> bool:
-        return len(self) > _limits.LAZY_ROWS_COLLECTED
+        # A carried design was made in memory, and can be checked against its rows only there.
+        return CARRIER not in self and len(self) > _limits.LAZY_ROWS_COLLECTED
 
     def _read_schema(self) -> dict[Name, Any]:
         return dict(self.plan.collect_schema())
@@ -66,6 +68,11 @@ class LazyTable(PlannedTable):
         those are interchangeable in everything computed so far.
         """
         held = pl.DataFrame(list(self._held.values()))
+        if not held.width and len(self) > _limits.LAZY_ROWS_COLLECTED:
+            warn(
+                f"This LazyFrame carries a design, so the columns in use are collected, for all {len(self):,} rows. "
+                "To keep them in the engine, use .survey.reset().apply(recipe) with the recipe from to_json()."
+            )
         fresh = self.plan.select(pl.selectors.by_name(*held.columns, *map(str, new))).collect()
         if held.width and fresh.height == held.height and not fresh[held.columns].equals(held):
             place = np.argsort(held.select(pl.arg_sort_by(held.columns)).to_series().to_numpy())

@@ -71,7 +71,8 @@ class PushedAnalysis(Source):
     def variance(self, request: Request, full: bool) -> Floats:
         name = self._method(request)
         if (name, full) not in self._variances:
-            variance = PushedVariance(self.sample, self._frame, self.parts, self.mix, name == "delta").variance(full)
+            sums = PushedVariance(self.sample, self._frame, self.parts, self.mix, self._by_place[0], name == "delta")
+            variance = sums.variance(full)
             linear = np.concatenate([np.full(len(own.value), own.question.verb == "total") for own in self.answers])
             units, strata = self._touched(None)
             self._variances[name, full] = without_false_zeros(
@@ -84,14 +85,13 @@ class PushedAnalysis(Source):
         return listing([f"({labels[k][0].name(labels[k][1])})" for k in estimates[:5]], len(estimates))
 
     @cached_property
-    def _used_by_place(self) -> Sparse:
-        """(the parts' totals × places): how many rows are used."""
-        size = self.sample.places.height
-        return term_sums(self.sample, self._frame, self.parts, PLACE, size, [nw.lit(1.0)], of_flags=True)[0].T
+    def _by_place(self) -> list[Sparse]:
+        """(places × the parts' totals): the weighted residuals, and how many rows are used."""
+        return term_sums(self.sample, self._frame, self.parts, PLACE, self.sample.places.height, [nw.col(WEIGHT), None])
 
     def _touched(self, mix: Sparse | None) -> tuple[Ints, Ints]:
         stage = self.sample.design.first
-        used = (self.domains if mix is None else (mix != 0) @ self.domains) @ self._used_by_place
+        used = (self.domains if mix is None else (mix != 0) @ self.domains) @ self._by_place[1].T
 
         def count(by: Grouping) -> Ints:
             return ((used @ one_hot(by.codes, by.size)) > 0).sum(axis=1)

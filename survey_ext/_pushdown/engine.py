@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import reduce
+from typing import Any, Literal
 
 import narwhals as nw
 import polars as pl
@@ -12,7 +14,7 @@ from survey_ext import _limits
 from survey_ext._frames.labels import Name
 from survey_ext._frames.planned import PlannedTable
 
-ROWS = "_survey_rows"
+ROWS, _HASH = "_survey_rows", "_survey_hash"
 
 
 def number(name: Name) -> nw.Expr:
@@ -61,9 +63,7 @@ def attach(frame: Any, small: pl.DataFrame, keys: Sequence[Name], ordered: bool 
             **{n: nw.lit(v).cast(nw.from_native(small).schema[n]) for n, v in small.row(0, named=True).items()}
         )
     if frame.implementation.is_polars():
-        order = "left" if ordered else "none"
-        joined = frame.to_native().join(small.lazy(), on=names, how="left", nulls_equal=True, maintain_order=order)
-        return nw.from_native(joined)
+        return nw.from_native(_attach_polars(frame.to_native(), small, names, ordered))
     # In SQL a null equals nothing, so a key that has some is joined as a flag and a stand-in value.
     left: dict[str, nw.Expr] = {}
     right: dict[str, pl.Expr] = {}
@@ -79,6 +79,17 @@ def attach(frame: Any, small: pl.DataFrame, keys: Sequence[Name], ordered: bool 
         left[f"_survey_key{len(left)}"], right[f"_survey_key{len(right)}"] = mine, theirs
     other = _beside(frame, small.with_columns(**right).drop(names))
     return frame.with_columns(**left).join(other, on=list(left), how="left").drop(list(left))
+
+
+def _attach_polars(frame: pl.LazyFrame, small: pl.DataFrame, keys: list[str], ordered: bool) -> pl.LazyFrame:
+    """polars joins on one number several times faster than on several texts. The small table holds every
+    combination of the keys, so their hash is an exact key as long as it is unique there."""
+    order: Literal["left", "none"] = "left" if ordered else "none"
+    hashed = reduce(operator.xor, (pl.col(name).hash(seed) for seed, name in enumerate(keys, 1))).alias(_HASH)
+    if len(keys) == 1 or small.select(hashed).n_unique() < small.height:
+        return frame.join(small.lazy(), on=keys, how="left", nulls_equal=True, maintain_order=order)
+    right = small.with_columns(hashed).drop(keys).lazy()
+    return frame.with_columns(hashed).join(right, on=_HASH, how="left", maintain_order=order).drop(_HASH)
 
 
 def _beside(frame: Any, small: pl.DataFrame) -> Any:

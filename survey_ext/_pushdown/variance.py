@@ -61,10 +61,16 @@ class _Route:
 
 class PushedVariance:
     def __init__(
-        self, sample: PushedSample, frame: Any, parts: Sequence[Part], mix: Sparse, through_steps: bool
+        self,
+        sample: PushedSample,
+        frame: Any,
+        parts: Sequence[Part],
+        mix: Sparse,
+        by_place: Sparse,
+        through_steps: bool,
     ) -> None:
-        """`frame` is prepared, with places, and has the parts' residuals."""
-        self.sample, self.parts, self.mix = sample, parts, mix
+        """`frame` is prepared, with places, and has the parts' residuals; `by_place` has their weighted sums."""
+        self.sample, self.parts, self.mix, self.by_place = sample, parts, mix, by_place
         self.stage = sample.design.first
         self.clustered = self.stage.units is not None
         self.through_steps = through_steps and bool(sample.chain.links)
@@ -81,16 +87,12 @@ class PushedVariance:
             return attach(frame, small, [])
         return attach(frame, small.with_columns(pl.Series(key, np.arange(small.height))), [key])
 
-    def _sums(self, key: str, size: int, scales: Sequence[nw.Expr]) -> list[Sparse]:
-        """For each scale, Σ scale × residual by the numbers in `key`: (size × the parts' totals)."""
-        return term_sums(self.sample, self.frame, self.parts, key, size, scales)
-
     @cached_property
     def _by_cell(self) -> list[Sparse]:
         scales = [nw.col(BASE)]
         if not self.clustered:
             scales += [nw.col(_COEFFICIENT) * nw.col(WEIGHT) * nw.col(BASE), nw.col(_COEFFICIENT) * nw.col(WEIGHT)]
-        return self._sums(CELL, self.sample.cells.height, scales)
+        return term_sums(self.sample, self.frame, self.parts, CELL, self.sample.cells.height, scales)
 
     @cached_property
     def routes(self) -> list[_Route]:
@@ -111,17 +113,17 @@ class PushedVariance:
             raise self.sample.table.refusal(
                 f"A table of {places:,} clusters by {self.mix.shape[0]:,} estimates is too large"
             )
-        totals = dense(self._sums(PLACE, places, [nw.col(WEIGHT)])[0] @ self.mix.T)
+        totals = dense(self.by_place @ self.mix.T)
         for route in self.routes:
             equations, estimates = route.effects.shape
             for columns in _batches(np.arange(min(equations, estimates))):
                 if equations < estimates:
-                    totals += self._by_place(route, route.scores[:, columns].toarray()) @ route.effects[columns]
+                    totals += self._route_sums(route, route.scores[:, columns].toarray()) @ route.effects[columns]
                 else:
-                    totals[:, columns] += self._by_place(route, route.scores @ route.effects[:, columns])
+                    totals[:, columns] += self._route_sums(route, route.scores @ route.effects[:, columns])
         return totals
 
-    def _by_place(self, route: _Route, values: Floats) -> Floats:
+    def _route_sums(self, route: _Route, values: Floats) -> Floats:
         """Σ multiplier × values[cell], by place."""
         columns = {f"_survey_a{j}": own for j, own in enumerate(values.T)}
         sums = {name: route.multiplier * nw.col(name) for name in columns}
@@ -220,24 +222,25 @@ class PushedVariance:
 
 
 def term_sums(
-    sample: PushedSample,
-    frame: Any,
-    parts: Sequence[Part],
-    key: str,
-    size: int,
-    scales: Sequence[nw.Expr],
-    *,
-    of_flags: bool = False,
+    sample: PushedSample, frame: Any, parts: Sequence[Part], key: str, size: int, scales: Sequence[nw.Expr | None]
 ) -> list[Sparse]:
-    """For each scale, Σ scale × residual (or × whether the row is used) by the numbers in `key`."""
+    """For each scale, Σ scale × residual by the numbers in `key`, as (size × the parts' totals).
+
+    A scale of None counts the rows that are used.
+    """
     blocks: list[list[Sparse]] = [[] for _ in scales]
     for p, part in enumerate(parts):
         group, residuals, flags = part.names(p)
         # In batches of variables, so that the table of sums stays small where there are many cells and groups.
         width = max(1, _limits.PUSHED_SUMS // 2 // (len(scales) * min(size * part.groups.size, sample.rows)))
         for batch in _batches(np.arange(len(residuals)), width):
-            values = [nw.col(flags[v]).cast(nw.Float64) if of_flags else nw.col(residuals[v]) for v in batch]
-            sums = {f"_survey_t{s}_{v}": scale * x for s, scale in enumerate(scales) for v, x in enumerate(values)}
+            sums = {
+                f"_survey_t{s}_{v}": nw.col(flags[v]).cast(nw.Float64)
+                if scale is None
+                else scale * nw.col(residuals[v])
+                for s, scale in enumerate(scales)
+                for v in batch
+            }
             table = grouped(sample.table, frame, [key, group], sums, "weighting cell or cluster, and group")
             where = table[key].to_numpy().astype(np.int32), table[group].to_numpy().astype(np.int32)
             for i, name in enumerate(sums):

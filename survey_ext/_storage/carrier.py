@@ -20,13 +20,14 @@ from survey_ext._errors import SurveyError
 from survey_ext._frames.column import Column
 from survey_ext._frames.fingerprint import fingerprint, number_hashes, row_hashes
 from survey_ext._frames.labels import Name, plain
+from survey_ext._frames.lazy import CARRIER
 from survey_ext._frames.table import Columns, Table, from_columns
 from survey_ext._storage import codec
 from survey_ext._storage.recipe import Recipe, Stamp, Tracked
 from survey_ext._storage.state import State
 from survey_ext._storage.store import STORE, Stored
 
-WEIGHT, DESIGN, ROW = "survey_weight", "survey_design", "survey_row"
+WEIGHT, DESIGN, ROW = "survey_weight", CARRIER, "survey_row"
 BASE_WEIGHT, DOMAIN, REPLICATE = "survey_base_weight", "survey_domain", "survey_replicate_"
 LABEL = re.compile(r"design [0-9a-f]{10}")
 _PRINTED_WHOLE = 10  # a frame of up to this many rows is printed in full

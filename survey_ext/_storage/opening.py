@@ -28,7 +28,7 @@ _AS_FIXED = 'To take the weights as fixed numbers, use .survey.design(weight="su
 def carrier_columns(table: Table) -> list[Name]:
     """The columns that hold a design's label, under whatever name."""
     found = [name for name, dtype in table.dtypes.items() if _is_labelled(dtype)]
-    if DESIGN in table and DESIGN not in found and (table.pushes_down or _used_labels(table.column(DESIGN))):
+    if DESIGN in table and DESIGN not in found and (not table.in_memory or _used_labels(table.column(DESIGN))):
         found.append(DESIGN)
     return found
 

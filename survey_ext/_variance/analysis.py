@@ -59,9 +59,8 @@ class Analysis(Source):
         return lu_gelman.unbiased_srs(self.measured, full)
 
     def decompose(self, full: bool) -> tuple[Floats, Floats]:
-        methods.settle(self.measured, Request("decomposition"))
-        within = self.variance(Request("conditional"), full)
-        return within, np.where(np.isnan(within), np.nan, lu_gelman.between(self.measured, full))
+        undefined = 0 * self.variance(Request("decomposition"), full)
+        return lu_gelman.within(self.measured, full) + undefined, lu_gelman.between(self.measured, full) + undefined
 
     def join(self, other: Source) -> Source | None:
         if not isinstance(other, Analysis):

@@ -12,7 +12,7 @@ from survey_ext._arrays.sparse import dense, scale_rows, side_by_side
 from survey_ext._arrays.types import Floats
 from survey_ext._design.influence import Influence
 from survey_ext._design.stage import Stage
-from survey_ext._errors import SurveyError, plural
+from survey_ext._errors import SurveyError, plural, warn
 from survey_ext._frames.checks import flag
 from survey_ext._variance.measured import Measured
 from survey_ext._weighting.step import ratio
@@ -77,7 +77,23 @@ def _touched(measured: Measured, cells: Grouping) -> Any:
     return (measured.incidence(cells) > 0).astype(float)
 
 
+def has_repeats(measured: Measured) -> bool:
+    """Whether any cell has two rows, without which there is no variance within cells to see."""
+    return _cells(measured)[0].size < measured.design.rows
+
+
 def conditional(measured: Measured, full: bool, *, pooled: bool = False, t_correction: bool = False) -> Floats:
+    """`within`, asked for as a variance of its own."""
+    variance = within(measured, full, pooled=pooled, t_correction=t_correction)
+    if not np.nan_to_num(variance).any() and not has_repeats(measured):
+        warn(
+            "conditional: every row is a cell of its own, as when base weights are continuous, so no variance within "
+            'cells can be seen. Use "delta".'
+        )
+    return variance
+
+
+def within(measured: Measured, full: bool, *, pooled: bool = False, t_correction: bool = False) -> Floats:
     """The first term of equation 6, Σ W_j² s_j² / n_j; with the options, Lazzeroni and Little 5.4.1 (A)."""
     pooled, t_correction = flag(pooled, "se", "pooled"), flag(t_correction, "se", "t_correction")
     (cells, fpc), weights = _cells(measured), measured.sample.weights
@@ -117,4 +133,4 @@ def between(measured: Measured, full: bool) -> Floats:
 
 def decomposition(measured: Measured, full: bool) -> Floats:
     """Equations 6 to 8."""
-    return conditional(measured, full) + between(measured, full)
+    return within(measured, full) + between(measured, full)

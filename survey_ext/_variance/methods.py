@@ -137,6 +137,8 @@ def applicable(measured: Measured) -> list[str]:
     names = list(_FORMULAS if measured.one_sample else _ANY_DESIGN)
     if valliant.last_calibration(chains[0]) is None:
         names = [name for name in names if name not in _ON_RESIDUALS]
+    if "conditional" in names and not lu_gelman.has_repeats(measured):
+        names.remove("conditional")
     if stage.size * max(chain.atoms.size for chain in chains) <= _QUICK_JACKKNIFE:
         names.append("jackknife")
     names += ["bootstrap", "brr"] if (stage.whole | (stage.strata.counts <= 2)).all() else ["bootstrap"]

@@ -9,8 +9,9 @@ from typing import Any, Self
 from survey_ext._errors import SurveyError
 from survey_ext._frames.labels import Name
 from survey_ext._frames.lazy import open_table
-from survey_ext._frames.planned import is_remote
+from survey_ext._frames.planned import PlannedTable, is_remote
 from survey_ext._frames.table import Table, is_frame
+from survey_ext._storage import codec
 from survey_ext._storage.opening import open_state
 from survey_ext._storage.state import State
 from survey_ext._verbs.context import Context
@@ -40,6 +41,18 @@ class SurveyBase:
     def _open(self, verb: str, columns: Sequence[Name] = (), where: Any = None) -> Context:
         """Fits the weights if need be. `columns` are those that the caller is about to read."""
         return Context(self._state, verb, columns, where)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles as the frame and the recipe's JSON, which every later release reads."""
+        frame = self._table.plan if isinstance(self._table, PlannedTable) else self._table.frame
+        if self._from_frame:
+            return type(self), (frame,)
+        return type(self), (frame,), (codec.dumps(self._state.recipe), self._state.placement is not None)
+
+    def __setstate__(self, state: tuple[str, bool]) -> None:
+        recipe, carried = state
+        self._state = (self._state if carried else State(self._table)).reweighted(codec.loads(recipe)[0])
+        self._from_frame = False
 
     @property
     def survey(self) -> Self:

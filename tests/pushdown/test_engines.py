@@ -199,3 +199,13 @@ def test_spark(spark, data, chain, design, tmp_path):
     np.testing.assert_allclose(weights, direct.weights, rtol=1e-9)
     with pytest.raises(SurveyError, match="Spark DataFrame"):
         pushed.median("y")
+
+
+def test_a_long_lazy_frame_that_carries_a_design_is_collected_with_a_warning(data, chain, monkeypatch):
+    direct = both(pl.DataFrame.lazy, data, DESIGNS[2], chain)[1].jackknife()
+    weighted = direct.to_frame().lazy()
+    monkeypatch.setattr(_limits, "LAZY_ROWS_COLLECTED", 10)
+    with pytest.warns(SurveyWarning, match="collected, for all 300 rows"):
+        assert_same(weighted.survey.mean("y"), direct.mean("y"))
+    pushed = weighted.survey.reset().apply(direct.to_json()).mean("y")
+    assert pushed.se("delta") == pytest.approx(direct.mean("y").se("delta"))
