@@ -10,14 +10,11 @@ import polars as pl
 import survey_ext
 
 
-def arguments(description, **counts):
-    """`counts` are a study's own options, each a default and its help."""
+def arguments(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few samples, to check that the study runs")
     parser.add_argument("--jobs", type=int, default=1, help="processes; the figures do not depend on it")
     parser.add_argument("--csv", help="write every figure, with its Monte Carlo error, to this file")
-    for name, (default, text) in counts.items():
-        parser.add_argument(f"--{name}", type=int, default=default, help=text)
     return parser.parse_args()
 
 

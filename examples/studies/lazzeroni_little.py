@@ -14,7 +14,6 @@ H = np.arange(1, 21)
 # The paper gives the counts' sum (12,575), range (47 to 982) and standard deviation (283). These fall with age.
 COUNTS = np.array([982, 950, 925, 895, 865, 835, 805, 775, 745, 715, 680, 645, 600, 550, 490, 420, 330, 215, 106, 47])
 AGE = np.repeat(H, COUNTS)
-TARGETS = dict(zip(H.tolist(), COUNTS.tolist(), strict=True))
 CENSUS = pl.DataFrame({"age": H, "count": COUNTS})
 FIVES = [H[start : start + 4].tolist() for start in range(0, len(H), 4)]
 TRENDS = {"REG": 0.2 * H, "QUAD": 0.4 * H - 0.02 * H**2}  # the QUAD coefficients are chosen here
@@ -31,27 +30,31 @@ def population_values(rng, population, within, errors):
     return means[AGE - 1] + math.sqrt(1 / 3 if within == "low" else 1) * noise
 
 
-def samples(rng, values, n, mechanism, count):
-    """Samples of one population, each with that population's mean."""
+def draw(rng, populations, n, mechanism):
+    """One sample of each population, stacked."""
     chances = 1 / (1 + np.exp(9.3 + 0.07 * AGE)) if mechanism == "mar" else np.ones(len(AGE))
-    for _ in range(count):
-        rows = rng.choice(len(AGE), n, replace=False, p=chances / chances.sum())
-        yield pl.DataFrame({"age": AGE[rows], "y": values[rows], "N": np.full(n, len(AGE))}), values.mean()
+    rows = np.array([rng.choice(len(AGE), n, replace=False, p=chances / chances.sum()) for _ in populations])
+    y = np.take_along_axis(populations, rows, axis=1).ravel()
+    return pl.DataFrame({"id": np.arange(len(y)) // n, "age": AGE[rows.ravel()], "y": y}).with_columns(N=len(AGE))
+
+
+def design(stack):
+    """With the populations as strata and as domains, one call weights them all, each apart from the others."""
+    return stack.survey.design(strata="id", fpc="N")
+
+
+def poststratified(stack, merge=None):
+    targets = stack.select("id").unique().join(CENSUS, how="cross").sort("id", "age")
+    return (
+        design(stack).poststratify(targets, by=["id", "age"]).collapse(5, along="age", merge=merge).mean("y", by="id")
+    )
 
 
 def conditional(pooled, t_correction):
     return {"method": "conditional", "pooled": pooled, "t_correction": t_correction, "df": math.inf}
 
 
-def poststratified(sample, merge=None):
-    return sample.survey.design(fpc="N").poststratify({"age": TARGETS}).collapse(5, merge=merge).mean("y")
-
-
-def smoothed(model):
-    return lambda sample: sample.survey.smooth("y", CENSUS, "age", model=model).mean(), {model: None}
-
-
-ESTIMATORS = {  # each with its intervals
+WEIGHTED = {  # each estimator with its intervals
     "psm": (
         poststratified,
         {
@@ -62,30 +65,33 @@ ESTIMATORS = {  # each with its intervals
         },
     ),
     "cps": (
-        lambda sample: poststratified(sample, FIVES),
+        lambda stack: poststratified(stack, {"age": FIVES}),
         {"cpsct": conditional(True, True), "cpsvt": conditional(False, True)},
     ),
-    **{model: smoothed(model) for model in ("ar1", "reg", "xre")},
-    "unw": (lambda sample: sample.survey.design(fpc="N").mean("y"), {"unw": {"method": "delta", "df": math.inf}}),
+    "unw": (lambda stack: design(stack).mean("y", by="id"), {"unw": {"method": "delta", "df": math.inf}}),
 }
 
 
-def study(population, within, errors, n, mechanism, batch, populations, each):
-    rng = np.random.default_rng([zlib.crc32(f"{population} {within} {errors} {n} {mechanism}".encode()), batch])
-    drawn = [
-        pair
-        for _ in range(populations)
-        for pair in samples(rng, population_values(rng, population, within, errors), n, mechanism, each)
-    ]
+def evaluate(name, samples, estimator, truth, methods):
+    queue = iter(samples)
+    result = survey_ext.simulate(lambda _: next(queue), estimator, truth, methods, samples=len(samples))
+    return result.with_columns(estimator=pl.lit(name))
 
-    def evaluate(name):
-        (estimator, methods), queue = ESTIMATORS[name], iter(drawn)
-        result = survey_ext.simulate(
-            lambda _: next(queue), lambda pair: estimator(pair[0]), lambda pair: pair[1], methods, samples=len(drawn)
-        )
-        return result.with_columns(estimator=pl.lit(name))
 
-    return pl.concat(map(evaluate, ESTIMATORS))
+def study(population, within, errors, n, mechanism, populations, each):
+    """A row for each population and interval, as the paper averages over populations."""
+    rng = np.random.default_rng(zlib.crc32(f"{population} {within} {errors} {n} {mechanism}".encode()))
+    values = np.array([population_values(rng, population, within, errors) for _ in range(populations)])
+    stacks, truths = [draw(rng, values, n, mechanism) for _ in range(each)], values.mean(axis=1)
+    results = [evaluate(name, stacks, estimator, truths, methods) for name, (estimator, methods) in WEIGHTED.items()]
+    for model, (number, truth) in itertools.product(("ar1", "reg", "xre"), enumerate(truths)):
+
+        def smoothed(sample, model=model):
+            return sample.survey.smooth("y", CENSUS, "age", model=model).mean()
+
+        samples = [stack.slice(number * n, n) for stack in stacks]
+        results.append(evaluate(model, samples, smoothed, truth, {model: None}).with_columns(id=number))
+    return pl.concat(results, how="diagonal_relaxed")
 
 
 def averaged(results, columns, name, by=(), against=None):
@@ -100,14 +106,13 @@ def averaged(results, columns, name, by=(), against=None):
 
 
 def main():
-    args = arguments(__doc__, batches=(5, "batches of 10 populations for each condition, with 10 samples of each"))
+    args = arguments(__doc__)
     crossed = itertools.product(POPULATIONS, ("low", "high"), ("normal", "lognormal"), (50, 250), ("car", "mar"))
     settings = [own for own in crossed if own[:2] != ("NULL", "low")]
-    sizes = [{"batch": batch, "populations": 10, "each": 10} for batch in range(args.batches)]
+    names, size = ["population", "within", "errors", "n", "mechanism"], {"populations": 50, "each": 10}
     if args.quick:
-        settings, sizes = settings[::9], [{"batch": 0, "populations": 1, "each": 2}]
-    names = ["population", "within", "errors", "n", "mechanism"]
-    report(run(study, [dict(zip(names, own, strict=True)) | size for size in sizes for own in settings], args))
+        settings, size = settings[::9], {"populations": 1, "each": 2}
+    report(run(study, [dict(zip(names, own, strict=True)) | size for own in settings], args))
 
 
 def report(results):
