@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from survey_ext._arrays.sparse import one_hot
 from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._cached import cached_property
 
 
 class Grouping:

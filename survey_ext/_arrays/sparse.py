@@ -32,9 +32,14 @@ def one_hot(codes: Ints, width: int, values: Floats | None = None) -> Sparse:
     return from_rows(codes[:, None], np.ones(len(codes)) if values is None else values, width)
 
 
+def by_entry(values: Any, matrix: Sparse) -> Any:
+    """A value for each row of a CSR matrix, repeated for each of its entries."""
+    return np.repeat(values, np.diff(matrix.indptr))
+
+
 def scale_rows(matrix: Sparse, scale: Floats) -> Sparse:
     """diag(scale) @ matrix, for a CSR matrix."""
-    data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+    data = matrix.data * by_entry(scale, matrix)
     return scipy_sparse().csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 

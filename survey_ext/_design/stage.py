@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping
 from survey_ext._arrays.types import Floats, Mask
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError, listing
 
 

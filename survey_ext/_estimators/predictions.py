@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from survey_ext import _limits
 from survey_ext._arrays.grouping import Grouping, cross
 from survey_ext._arrays.sparse import one_hot, scipy_sparse, side_by_side
 from survey_ext._arrays.types import Floats, Ints, Mask
+from survey_ext._cached import cached_property
 from survey_ext._design.totals import Gradient, Term
 from survey_ext._errors import SurveyError, suggest
 from survey_ext._estimators import glm

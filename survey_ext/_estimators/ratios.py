@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from survey_ext._arrays.threads import in_threads
 from survey_ext._arrays.types import Floats, Mask
+from survey_ext._cached import cached_property
 from survey_ext._design.totals import Gradient, Term
 from survey_ext._estimators.selection import Selection
 from survey_ext._estimators.statistic import Domains, Statistic

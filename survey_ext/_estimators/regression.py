@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, compact, cross
 from survey_ext._arrays.types import Floats, Ints, Mask
+from survey_ext._cached import cached_property
 from survey_ext._design.totals import Gradient, Term
 from survey_ext._errors import SurveyError, listing, offenders, plural
 from survey_ext._estimators import glm

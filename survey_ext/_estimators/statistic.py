@@ -5,13 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, compact
 from survey_ext._arrays.sparse import scipy_sparse
 from survey_ext._arrays.types import Floats, Ints, Mask, Sparse
+from survey_ext._cached import cached_property
 from survey_ext._design.totals import Gradient, Term
 from survey_ext._replication.replicator import Block
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +13,7 @@ import pyarrow as pa
 
 from survey_ext._arrays.grouping import Grouping, compact
 from survey_ext._arrays.types import Floats, Ints
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError
 from survey_ext._frames.encoding import Encoding, encode
 from survey_ext._frames.labels import Label, Name, key

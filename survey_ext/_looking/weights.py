@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from survey_ext._arrays.types import Floats
+from survey_ext._cached import cached_property
 from survey_ext._design.design import Design
 from survey_ext._weighting.chain import Chain
 from survey_ext._weighting.sample import Sample

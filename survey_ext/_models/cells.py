@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from survey_ext._arrays.grouping import Grouping, compact, cross
 from survey_ext._arrays.sparse import from_rows, scipy_sparse
 from survey_ext._arrays.types import Floats, Ints, Mask, Sparse
+from survey_ext._cached import cached_property
 from survey_ext._errors import listing, warn
 from survey_ext._frames.conditions import check_expression, is_plain, native_errors, parse_condition, truth
 from survey_ext._frames.labels import Name

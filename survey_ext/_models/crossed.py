@@ -9,12 +9,12 @@ and only the others are factored densely: thousands of counties or clusters cost
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError
 
 MAX_DENSE_LEVELS = 4_000

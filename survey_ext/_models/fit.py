@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from survey_ext._arrays.sparse import one_hot
 from survey_ext._arrays.types import Floats
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError, listing, plural, warn
 from survey_ext._models import plots
 from survey_ext._models.source import Model, ModelMeans

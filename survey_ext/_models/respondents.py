@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, compact, cross
 from survey_ext._arrays.types import Floats
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError, plural, warn
 from survey_ext._frames.checks import check_amounts
 from survey_ext._frames.conditions import Condition

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import narwhals as nw
@@ -13,6 +12,7 @@ import numpy as np
 from survey_ext._arrays.grouping import Grouping
 from survey_ext._arrays.sparse import one_hot, scipy_sparse
 from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError, check_choice, listing
 from survey_ext._frames.planned import PlannedTable
 from survey_ext._pushdown.engine import ROWS, grouped

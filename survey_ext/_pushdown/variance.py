@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -21,6 +20,7 @@ from survey_ext import _limits
 from survey_ext._arrays.grouping import Grouping
 from survey_ext._arrays.sparse import dense, one_hot, scale_rows, scipy_sparse, side_by_side
 from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._cached import cached_property
 from survey_ext._design.influence import CANCELLATION
 from survey_ext._design.stage import squares
 from survey_ext._pushdown.engine import attach, grouped

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -14,6 +14,7 @@ from survey_ext._arrays.grouping import Grouping, cross
 from survey_ext._arrays.sparse import one_hot, scipy_sparse
 from survey_ext._arrays.threads import in_threads
 from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._cached import cached_property
 from survey_ext._design.totals import Term
 from survey_ext._replication.plan import Plan
 from survey_ext._replication.progress import Progress

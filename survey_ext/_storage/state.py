@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from survey_ext._arrays.types import Floats, Ints
+from survey_ext._cached import cached_property
 from survey_ext._frames.column import Column
 from survey_ext._frames.labels import Name
 from survey_ext._frames.table import Columns, Table

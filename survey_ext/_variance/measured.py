@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping
 from survey_ext._arrays.sparse import scipy_sparse
 from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._cached import cached_property
 from survey_ext._design.design import Design
 from survey_ext._design.influence import Influence
 from survey_ext._design.totals import Gradient

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Self
 
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError
 from survey_ext._frames.labels import Name
 from survey_ext._frames.lazy import open_table

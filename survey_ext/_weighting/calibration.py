@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from survey_ext import _limits
 from survey_ext._arrays.grouping import Grouping, cross
 from survey_ext._arrays.sparse import gram, one_hot, solver
 from survey_ext._arrays.types import Floats
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError, plural, warn
 from survey_ext._frames.labels import Name
 from survey_ext._weighting.controls import Controls, Levels
@@ -265,7 +265,9 @@ class Solved(Calibrated):
     def link(self) -> Link:
         controls, atoms = self.controls, self.controls.atoms
         if not self.limits:
-            return implicit_link(self.equations, controls.cells, self.incoming, self.factor, self.slope)
+            hessian = self.sweeper.hessian(controls.by_cell(self.incoming * self.slope)) if self.sweeper else None
+            cells = None if controls.cells_are_atoms else controls.cells
+            return implicit_link(self.equations, cells, self.incoming, self.factor, self.slope, hessian=hessian)
         system = self._own_system
         clipping = mean_clipping(
             self.clipped, atoms.rows, atoms.alive, self.incoming, system.cell_pools, controls.kept_share

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from survey_ext import _limits
 from survey_ext._arrays.grouping import Grouping, by_value, cross
 from survey_ext._arrays.sparse import scale_rows, side_by_side
 from survey_ext._arrays.types import Floats, Ints, Mask, Sparse
+from survey_ext._cached import cached_property
 from survey_ext._design.influence import Influence, Route
 from survey_ext._design.totals import Gradient
 from survey_ext._errors import SurveyError

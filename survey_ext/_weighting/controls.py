@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, cross
 from survey_ext._arrays.types import Floats, Mask
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError, listing, plural
 from survey_ext._frames.labels import Name
 from survey_ext._weighting.collapsing import Collapse, Collapser, Tally
@@ -65,8 +65,8 @@ class Controls:
         self.atoms = atoms
         self.collapse = collapse
         self.cells, self.examples = atoms.cells((*by, *targets.columns, *split), atoms.alive)
-        self._cells_are_atoms = np.array_equal(self.cells.codes, np.arange(len(atoms.rows)))
-        table = atoms.table if self._cells_are_atoms else atoms.table.take(self.examples)
+        self.cells_are_atoms = np.array_equal(self.cells.codes, np.arange(len(atoms.rows)))
+        table = atoms.table if self.cells_are_atoms else atoms.table.take(self.examples)
         for name in dict.fromkeys((*by, *(() if skip else targets.columns))):
             if table.factor(name).has_null:
                 can_skip = verb == "rake" and name not in by
@@ -137,10 +137,10 @@ class Controls:
         return levels
 
     def by_cell(self, values: Floats) -> Floats:
-        return values if self._cells_are_atoms else self.cells.sum(values)
+        return values if self.cells_are_atoms else self.cells.sum(values)
 
     def to_atoms(self, values: Floats) -> Floats:
-        return values if self._cells_are_atoms else self.cells.spread(values)
+        return values if self.cells_are_atoms else self.cells.spread(values)
 
     def totals(self, mass: Floats) -> Floats:
         """What each pool's weights must sum to: (pools × block)."""

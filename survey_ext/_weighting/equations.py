@@ -94,19 +94,21 @@ def implicit_link(
     factor: Floats,
     slope: Floats,
     clipping: Clipping | None = None,
+    hessian: Floats | None = None,
 ) -> Link:
     """The derivative of a solved calibration, by the implicit function theorem: a regression residual.
 
     All vectors are per atom: the incoming mass, the factor F(x'λ) and its slope F'. `cells` places the
     atoms in the rows of the equations, if those are not atoms already.
     """
-    curvature = mass * slope
-    solve = solver(gram(equations.matrix, curvature if cells is None else cells.sum(curvature)))
+    if hessian is None:
+        hessian = gram(equations.matrix, mass * slope if cells is None else cells.sum(mass * slope))
+    solve = solver(hessian)
     if cells is not None:
         equations = equations.take(cells)
     matrix, pools, size = equations.matrix, equations.cell_pools, len(equations.fixed)
     result = mass * factor
-    effects = [scale_rows(matrix, ratio(slope, factor))]
+    effects = [matrix if np.array_equal(slope, factor) else scale_rows(matrix, ratio(slope, factor))]
     scores = [scale_rows(matrix, result if clipping is None else result * ~clipping.clipped)]
     by_share = bool(equations.share.any())
     if by_share:

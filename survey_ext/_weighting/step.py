@@ -9,13 +9,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, cross
 from survey_ext._arrays.types import Floats, Ints, Mask, Sparse
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError, plural
 from survey_ext._frames.checks import check_amounts
 from survey_ext._frames.conditions import Condition

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,52 +27,112 @@ class Sweeper:
 
     def __init__(self, margins: Sequence[Levels]) -> None:
         self.margins = margins
-        cells = len(margins[0].of_cell.codes)
-        runs: list[list[Levels]] = [[]]
-        size = 1
-        for margin in margins:
-            levels = max(margin.of_cell.size - 1, 1)
-            if runs[-1] and size * levels > max(cells // 5, 64):
-                runs.append([])
-                size = 1
-            runs[-1].append(margin)
-            size *= levels
-        self.bundles: list[tuple[Grouping, list[tuple[Levels, Grouping]]]] = []
-        for run in runs:
-            table = cross([margin.of_cell for margin in run], cells)
-            self.bundles.append((table, [(margin, margin.of_cell.take(table.first)) for margin in run]))
+        self.cells = len(margins[0].of_cell.codes)
+        runs = _runs(margins, self.cells)
+        self.tables = [cross([margin.of_cell for margin in run], self.cells) for run in runs]
+        self.bundles = [
+            [(margin, margin.of_cell.take(table.first)) for margin in run]
+            for run, table in zip(runs, self.tables, strict=True)
+        ]
 
     def run(self, mass: Floats, totals: Floats, cycles: int, tolerance: float, record: bool = False) -> Swept:
         """At most `cycles` cycles, ending early once every column moves by less than `tolerance`."""
         block = mass.shape[1]
         shape = (-1,) if block == 1 else (-1, block)  # vectors are quicker than one-column matrices
         goals = {margin: _Goal(margin, totals, shape) for margin in self.margins}
-        current = mass.reshape(shape).copy()
-        scratch = np.empty_like(current)
-        scales: list[Floats] = []
+        sizes = [table.size for table in self.tables]
+        full = len(sizes) == 2 and sizes[0] * sizes[1] <= 4 * self.cells
+        weights = (_Grid if full else _Cells)(self.tables, mass.reshape(shape))
         passes: list[Floats] = []
-        pending = None
-        for cycle in range(1, cycles + 1):
+        for cycle in range(1, cycles + 1):  # noqa: B007
             factors = []
-            for index, (table, margins) in enumerate(self.bundles):
-                if pending is not None:
-                    current *= pending[0].take(pending[1], axis=0, mode="clip", out=scratch)
-                sums, change = table.sum(current), None
-                for margin, of_row in margins:
+            for index, bundle in enumerate(self.bundles):
+                sums, change = weights.sums(index), None
+                for margin, of_row in bundle:
                     factors.append(goals[margin].factor(of_row.sum(sums if change is None else sums * change)))
                     step = of_row.spread(factors[-1])
                     change = step if change is None else np.multiply(change, step, out=step)
                 assert change is not None
-                scales[index : index + 1] = [change if cycle == 1 else scales[index] * change]
-                pending = change, table.codes
+                weights.multiply(index, change)
             passes += factors * record
             miss = np.abs(np.concatenate(factors) - 1).max(axis=0).reshape(-1)
             if not (miss > tolerance).any():
                 break
-        factor = self.bundles[0][0].spread(scales[0])
-        for (table, _), scale in zip(self.bundles[1:], scales[1:], strict=True):
-            factor *= scale.take(table.codes, axis=0, mode="clip", out=scratch)
+        factor = self.tables[0].spread(weights.scales[0])
+        for table, scale in zip(self.tables[1:], weights.scales[1:], strict=True):
+            factor *= table.spread(scale)
         return Swept(factor.reshape(-1, block), miss, cycle, passes)
+
+    def hessian(self, weights: Floats) -> Floats | None:
+        """X' diag(weights) X for the margins' indicators, by way of the bundles' tables if those are small."""
+        width = sum(len(margin.amount) for margin in self.margins)
+        if max(width, *(table.size for table in self.tables)) > 500 or len(self.tables) > 3:
+            return None
+        designs = [np.hstack([np.eye(x.size)[x.codes, :-1] for _, x in bundle]) for bundle in self.bundles]
+        blocks = {}
+        for i, first in enumerate(self.tables):
+            blocks[i, i] = designs[i].T @ (designs[i] * first.sum(weights)[:, None])
+            for j, second in enumerate(self.tables[:i]):
+                blocks[i, j] = designs[i].T @ _joint(first, second, weights) @ designs[j]
+                blocks[j, i] = blocks[i, j].T
+        return np.block([[blocks[i, j] for j in range(len(designs))] for i in range(len(designs))])
+
+
+def _runs(margins: Sequence[Levels], cells: int) -> list[list[Levels]]:
+    """As few bundles as stay well below the number of cells, and of about equal size."""
+    levels = [max(margin.of_cell.size - 1, 1) for margin in margins]
+    largest, whole = max(cells // 5, 64), sum(map(math.log, levels))
+    largest = min(largest, int(3 * math.exp(whole / max(math.ceil(whole / math.log(largest)), 1))))
+    runs: list[list[Levels]] = [[]]
+    size = 1
+    for margin, count in zip(margins, levels, strict=True):
+        if runs[-1] and size * count > largest:
+            runs.append([])
+            size = 1
+        runs[-1].append(margin)
+        size *= count
+    return runs
+
+
+def _joint(first: Grouping, second: Grouping, values: Floats) -> Floats:
+    codes = first.codes * second.size + second.codes
+    return Grouping(codes, first.size * second.size).sum(values).reshape(first.size, second.size)
+
+
+class _Cells:
+    """The weights as they are being raked: the mass, times one scale for each bundle."""
+
+    def __init__(self, tables: Sequence[Grouping], mass: Floats) -> None:
+        self.tables = tables
+        self.scales: list[Floats] = [np.ones((table.size, *mass.shape[1:])) for table in tables]
+        self._start(mass)
+
+    def _start(self, mass: Floats) -> None:
+        self.current, self.scratch = mass.copy(), np.empty(mass.shape)
+        self.pending: tuple[int, Floats] | None = None
+
+    def sums(self, bundle: int) -> Floats:
+        if self.pending is not None:
+            codes = self.tables[self.pending[0]].codes
+            self.current *= self.pending[1].take(codes, axis=0, mode="clip", out=self.scratch)
+        return self.tables[bundle].sum(self.current)
+
+    def multiply(self, bundle: int, change: Floats) -> None:
+        self.scales[bundle] *= change
+        self.pending = bundle, change
+
+
+class _Grid(_Cells):
+    """Where most crossings of two bundles occur, the mass is a matrix, and a bundle's sums are one product."""
+
+    def _start(self, mass: Floats) -> None:
+        first, second = self.tables
+        self.grids = np.stack([_joint(first, second, column) for column in mass.reshape(len(mass), -1).T])
+
+    def sums(self, bundle: int) -> Floats:
+        other = np.ascontiguousarray(self.scales[1 - bundle].T).reshape(len(self.grids), -1)
+        sums = np.einsum("bij,bi->bj" if bundle else "bij,bj->bi", self.grids, other)
+        return self.scales[bundle] * sums.T.reshape(self.scales[bundle].shape)
 
 
 class _Goal:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from survey_ext import _limits
 from survey_ext._arrays.grouping import Grouping, cross
 from survey_ext._arrays.types import Floats, Mask
+from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError, listing
 from survey_ext._frames.checks import optional_number
 from survey_ext._frames.labels import Label, Name, cell_name, key
