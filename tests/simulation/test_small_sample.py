@@ -179,8 +179,9 @@ def test_a_regression_on_groups_agrees_with_their_means():
     fit, means = survey.regress("y ~ C(cell)"), survey.mean("y", by="cell")
     assert corrected(fit) == pytest.approx(corrected(means.contrast([[1, 0, 0], [-1, 1, 0], [-1, 0, 1]])))
     assert corrected(fit.predict(by="cell")) == pytest.approx(corrected(means))
-    with pytest.warns(SurveyWarning, match="level of a predictor"):
+    with pytest.warns(SurveyWarning) as caught:
         assert np.isnan(corrected(pl.DataFrame(cells([1, 9])).survey.regress("y ~ C(cell)"))).all()
+    assert any("level of a predictor" in str(warning.message) for warning in caught)
 
 
 def raked(rows, seed=6):
