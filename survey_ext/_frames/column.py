@@ -105,8 +105,8 @@ class Column:
             else:
                 sequence = _sort(raw.values[kept], as_numbers=order != "display")
             codes = present.codes
-            if (np.diff(sequence) < 0).any():
-                codes = np.append(np.argsort(sequence), len(kept)).take(codes, mode="clip")
+            if (sequence[1:] < sequence[:-1]).any():
+                codes = np.concatenate([sequence.argsort(), [len(kept)]]).take(codes, mode="clip")
             self._factors[order] = Factor(codes, raw.values[kept[sequence]], has_null, raw.ranks is not None)
         return self._factors[order]
 

@@ -72,18 +72,21 @@ class Margin:
     @cached_property
     def levels(self) -> list[tuple[list[Label], Grouping]]:
         """For each column, its labels in order of appearance and each cell's place among them."""
-        exact, loose = [], []
-        for labels in self.labels:
-            place: dict[Label, int] = {}
-            codes = np.array([place.setdefault(label, len(place)) for label in labels])
-            exact.append((list(place), Grouping(codes, len(place))))
-            keys: dict[Label, int] = {}
-            same = Grouping(np.array([keys.setdefault(key(label), len(keys)) for label in place]), len(keys))
-            loose.append(([exact[-1][0][i] for i in same.first], same.take(codes)))
-        # Spellings of one label are one level, unless the targets give each its own value.
-        if all(len(a) == len(b) for (a, _), (b, _) in zip(exact, loose, strict=True)):
+        exact = [_numbered(labels) for labels in self.labels]
+        if all(len(set(map(key, labels))) == len(labels) for labels, _ in exact):
             return exact
+        # Spellings of one label are one level, unless the targets give each its own value.
+        loose = []
+        for labels, of_cell in exact:
+            _, same = _numbered([key(label) for label in labels])
+            loose.append(([labels[i] for i in same.first], same.take(of_cell.codes)))
         return loose if cross([codes for _, codes in loose], len(self.cells)).size == len(self.cells) else exact
+
+
+def _numbered(labels: Sequence[Label]) -> tuple[list[Label], Grouping]:
+    place: dict[Label, int] = {}
+    codes = np.array([place.setdefault(label, len(place)) for label in labels])
+    return list(place), Grouping(codes, len(place))
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,7 +78,6 @@ DATA = {"g": ["a", "b", None, "a", "c"], "k": [1, 1, 1, 0, None], "y": [1, 2, 4,
         (pl.Series([True, None, False, True, None]), 9),
         (pd.Series([True, None, False, True, None], dtype="boolean"), 9),
     ],
-    ids=str,
 )
 def test_every_form_of_condition(frame, condition, total):
     survey = frame(DATA).survey

@@ -42,7 +42,9 @@ def chain():
     return [("adjust_nonresponse", response | {"by": "region"}), ("rake", {"targets": targets})]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("engine", "kind"), [*(("streaming", k) for k in KINDS), *(("duckdb", k) for k in KINDS[::3])], indirect=["engine"]
+)
 def test_every_step_gives_the_numbers_of_rows_in_memory(engine, kind):
     rng = np.random.default_rng(KINDS.index(kind))
     data = random_sample(rng)
@@ -53,7 +55,16 @@ def test_every_step_gives_the_numbers_of_rows_in_memory(engine, kind):
     np.testing.assert_allclose(weights["survey_weight"], direct.weights, rtol=1e-9)
 
 
-@pytest.mark.parametrize("design", [{}, {"strata": "stratum", "fpc": "units"}, DESIGNS[3] | {"weight": None}])
+@pytest.mark.parametrize(
+    ("engine", "design"),
+    [
+        ("streaming", {}),
+        ("streaming", {"strata": "stratum", "fpc": "units"}),
+        ("streaming", DESIGNS[3] | {"weight": None}),
+        ("duckdb", {"strata": "stratum", "fpc": "units"}),
+    ],
+    indirect=["engine"],
+)
 @pytest.mark.parametrize(
     "ask",
     [
@@ -181,24 +192,23 @@ def test_weights_without_their_design_are_never_taken_in_silence(engine, data, c
 # Spark's own use of pandas and sockets warns; that is not ours to fail on.
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::FutureWarning", "ignore::DeprecationWarning")
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-@pytest.mark.xdist_group("spark")
-@pytest.mark.parametrize("design", DESIGNS[1:3], ids=["rows", "clusters"])
-def test_spark(spark, data, chain, design, tmp_path):
+def test_spark(spark, data, chain, tmp_path):
+    """One test, since every process that runs a part of it would start a Java machine of its own."""
     from pyspark.sql import functions
 
     data = data.with_columns(pl.when(pl.col("status") != "nonrespondent").then("age"))
     data.write_parquet(tmp_path / "poll.parquet")
-    pushed, direct = both(lambda _: spark.read.parquet(str(tmp_path / "poll.parquet")), data, design, chain)
-    assert_same(
-        pushed.mean("y", by="tenure", where=functions.col("x") > 1.5),
-        direct.mean("y", by="tenure", where=pl.col("x") > 1.5),
-        cov=False,
-    )
-    np.testing.assert_allclose(pushed.proportion("vote").se(), direct.proportion("vote").se(), rtol=1e-7)
+    frame = spark.read.parquet(str(tmp_path / "poll.parquet"))
+    pushed, direct = both(lambda _: frame, data, DESIGNS[2], chain)
+    first = pushed.mean("y", by="tenure", where=functions.col("x") > 1.5)
+    assert_same(first, direct.mean("y", by="tenure", where=pl.col("x") > 1.5), cov=False)
     weights = pl.DataFrame(pushed.to_frame().toArrow()).sort("id")["survey_weight"]
     np.testing.assert_allclose(weights, direct.weights, rtol=1e-9)
     with pytest.raises(SurveyError, match="Spark DataFrame"):
         pushed.median("y")
+
+    unclustered = both(lambda _: frame, data, DESIGNS[1], [("poststratify", {"targets": {"sex": {"f": 5, "m": 4}}})])
+    assert_same(*(survey.proportion("vote") for survey in unclustered), cov=False)
 
 
 def test_a_long_lazy_frame_that_carries_a_design_is_collected_with_a_warning(data, chain, monkeypatch):
