@@ -74,7 +74,8 @@ def sum_of_squares(gradients: Iterable[tuple[Leverages, Gradient]], full: bool) 
 
 
 def _seen(parts: Sequence[Squares], echoes: Echoes, rows: int) -> list[Floats]:
-    results, functions = [np.zeros(rows) for _ in parts], [part.seeing() for part in parts]
+    results: list[Floats] = [np.zeros(rows) for _ in parts]
+    functions = [part.seeing() for part in parts]
     for block in echoes.blocks(max(part.height for part in parts)) if parts else ():
         for result, seen in zip(results, functions, strict=True):
             result[block[0]] = seen(*block)
