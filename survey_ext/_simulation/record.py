@@ -86,6 +86,8 @@ def tabulate(trials: Sequence[Trial], methods: Sequence[str], labels: Labels | N
     ]
     _announce(rows, len(trials))
     repeated = np.repeat(np.arange(size), len(methods)).tolist()
+    groups: dict[Any, Any]
+    details: dict[Any, Any]
     groups, details = (
         {name: [column[k] for k in repeated] if isinstance(column, list) else column[repeated] for name, column in part}
         for part in (labels.groups.items(), labels.details.items())
