@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -86,12 +86,11 @@ def tabulate(trials: Sequence[Trial], methods: Sequence[str], labels: Labels | N
     ]
     _announce(rows, len(trials))
     repeated = np.repeat(np.arange(size), len(methods)).tolist()
-    groups: dict[Any, Any]
-    details: dict[Any, Any]
-    groups, details = (
-        {name: [column[k] for k in repeated] if isinstance(column, list) else column[repeated] for name, column in part}
-        for part in (labels.groups.items(), labels.details.items())
-    )
+
+    def repeat(columns: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {name: [x[k] for k in repeated] if isinstance(x, list) else x[repeated] for name, x in columns.items()}
+
+    groups, details = repeat(labels.groups), repeat(labels.details)
     return replace(labels, groups=groups, details=details).frame(
         {name: [row[name] for row in rows] for name in rows[0]}
     )
