@@ -16,8 +16,6 @@ from survey_ext._arrays.types import Ints
 from survey_ext._errors import SurveyError
 from survey_ext._frames.short_strings import LEAST_ROWS, encode_short
 
-_TEXT = (pa.string(), pa.large_string(), pa.string_view())
-
 
 @dataclass(frozen=True)
 class Encoding:
@@ -94,7 +92,7 @@ def _encode_arrow(data: Any, ordered: bool) -> Encoding:
         return Encoding(np.zeros(len(data), np.intp), _objects([]), None, True)
     if pa.types.is_dictionary(data.type) and not all(map(_has_clean_dictionary, getattr(data, "chunks", [data]))):
         return _encode_arrow(data.cast(data.type.value_type), ordered=False)
-    if len(data) >= LEAST_ROWS and data.type in _TEXT and (found := encode_short(data)):
+    if len(data) >= LEAST_ROWS and data.type == pa.string_view() and (found := encode_short(data)):
         return Encoding(found[0], _objects(found[1]), None, data.null_count > 0)
     if not pa.types.is_dictionary(data.type):
         data = pc.dictionary_encode(data)

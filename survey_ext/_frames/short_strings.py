@@ -1,4 +1,4 @@
-"""Codes for a text column with a few short levels, at about twice the speed of Arrow's hash table.
+"""Codes for a polars text column with a few short levels, at about twice the speed of Arrow's hash table.
 
 In Arrow's string-view layout a string is 16 bytes, and equal bytes mean equal strings. The levels seen in a
 sample of the rows get a perfect hash, and every row is then checked against its level's bytes.
@@ -38,7 +38,7 @@ def encode_short(data: Any) -> tuple[Ints, list[str]] | None:
     codes, start = np.empty(len(data), np.uint8), 0
     for chunk in _chunks(data):
         for offset in range(0, len(chunk), _CHUNK):
-            piece = chunk.slice(offset, _CHUNK).cast(pa.string_view())
+            piece = chunk.slice(offset, _CHUNK)
             words, own = _words(piece), codes[start : start + len(piece)]
             slots = _hash(words, multiplier)
             code_of.take(slots, out=own, mode="clip")

@@ -130,7 +130,7 @@ class ModelMeans(Source):
             pieces = other.measured.pieces
             return not any(_same_rows(ours.context, p.sample, p.rows, p.outcomes) for p in pieces)
         if not isinstance(other, ModelMeans):
-            return False
+            return other.after(self) is None
         theirs = other.model.respondents
         context = theirs.context
         if not _same_rows(ours.context, context.sample, context.rows, context.columns):

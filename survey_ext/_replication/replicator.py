@@ -143,13 +143,15 @@ class Replicator:
         """`work` on every block, with the numbers of its replicates. `width` is the size of a result."""
         length = max(self.chain.atoms.size, len(self.pairs[2].codes) // 4)
         size = int(np.clip(BLOCK_ENTRIES // length, 8 if length <= BLOCK_ENTRIES else 2, 512))
-        batches = [np.arange(start, min(start + size, self.fits)) for start in range(0, self.fits, size)]
+        batches = (
+            np.split(np.arange(self.fits), range(2, self.fits, size) if self.fits > size else []) if self.fits else []
+        )
 
         def batch(fits: Ints) -> list[tuple[Ints, R]]:
             return [(block.replicates, work(block)) for block in self.blocks(fits, max(1, 8 * BLOCK_ENTRIES // width))]
 
         with Progress(len(self.plan.coefficients), " replicates") as progress:
-            # The first batch runs alone: it fills the caches that the threads then share.
+            # A short first batch runs alone: it fills the caches that the threads then share.
             for results in (map(batch, batches[:1]), in_threads(batch, batches[1:], length * size > 50_000)):
                 for result in results:
                     for replicates, value in result:

@@ -11,7 +11,8 @@ import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, by_value, compact, cross
 from survey_ext._arrays.sparse import one_hot
-from survey_ext._arrays.types import Floats, Ints
+from survey_ext._arrays.threads import in_threads
+from survey_ext._arrays.types import Floats, Ints, Sparse
 from survey_ext._design.design import Design
 from survey_ext._design.totals import Term
 from survey_ext._frames.table import Columns
@@ -21,7 +22,7 @@ from survey_ext._replication.replicator import Block, Replicator
 from survey_ext._weighting.chain import Chain
 from survey_ext._weighting.sample import Sample
 
-_RUN = 1 << 15  # rows
+_RUN = 1 << 16  # rows
 
 
 def replicator_for(sample: Sample, scheme: Scheme, table: Columns) -> Replicator:
@@ -111,35 +112,18 @@ class AsPublished(Replicator):
 
     def _reduce(self, term: Term) -> list[Any]:
         """The term's rows in runs, whose matrices stay in cache while every replicate passes over them."""
-        runs = []
-        for start in range(0, len(self.chain.base), _RUN):
+
+        def run(start: int) -> tuple[slice, Sparse]:
             rows = slice(start, start + _RUN)
-            groups = term.groups and Grouping(term.groups.codes[rows], term.groups.size)
-            runs.append((rows, _Run(np.array([x[rows] for x in term.variables]), groups)))
-        return runs
+            own = Term(
+                [x[rows] for x in term.variables], term.groups and Grouping(term.groups.codes[rows], term.groups.size)
+            )
+            return rows, own.sparse(np.ones(len(own.variables[0]))).T.tocoo()
+
+        return list(in_threads(run, range(0, len(self.chain.base), _RUN)))
 
     def blocks(self, fits: Ints, most: int) -> Iterator[Block]:
         yield _Columns(self, fits)
-
-
-class _Run:
-    """Rows sorted by group, so that a group's total is the sum of a stretch of them."""
-
-    def __init__(self, values: Floats, groups: Grouping | None) -> None:
-        self.values, self.groups = values, groups
-        if groups is not None:
-            self.order = np.argsort(groups.codes.astype(np.min_scalar_type(groups.size)), kind="stable")
-            self.values = values.take(self.order, axis=1)
-            self.present = np.flatnonzero(groups.counts)
-            self.starts = (np.cumsum(groups.counts) - groups.counts)[self.present]
-
-    def add(self, weights: Floats, totals: Floats) -> None:
-        """To `totals`: (variables × groups)."""
-        if self.groups is None:
-            totals[:, 0] += np.einsum("vi,i->v", self.values, weights)
-        else:
-            products = self.values * weights.take(self.order, mode="clip")
-            totals[:, self.present] += np.add.reduceat(products, self.starts, axis=1)
 
 
 class _Columns(Block):
@@ -149,14 +133,14 @@ class _Columns(Block):
     def totals(self, term: Term) -> Floats:
         columns = self._owner.plan.columns
         assert columns is not None
-        totals = np.zeros((len(self.replicates), len(term.variables), term.group_count))
+        totals = np.zeros((len(self.replicates), term.size))
         with np.errstate(invalid="ignore"):
-            for rows, run in self._owner.reduced(term):
+            for rows, matrix in self._owner.reduced(term):
                 for replicate, own in zip(self.replicates, totals, strict=True):
-                    run.add(columns[replicate][rows], own)
+                    own += matrix @ columns[replicate][rows]
         if not np.isfinite(totals).all():  # every row is in some total, so a bad weight shows here
             list(self.weights())
-        return totals.reshape(len(totals), -1).T
+        return totals.T
 
     def weights(self) -> Iterator[Floats]:
         assert self._owner.plan.checked is not None

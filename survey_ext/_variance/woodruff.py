@@ -121,7 +121,7 @@ class Woodruff(Source):
         if isinstance(other, Analysis):
             other = Woodruff(other.value, other, ())
         if not isinstance(other, Woodruff):
-            return self.after(other)
+            return other.after(self.shares)  # None for another sample, and otherwise a refusal
         shares = self.shares.join(other.shares)
         if not isinstance(shares, Analysis):
             return None
@@ -131,4 +131,4 @@ class Woodruff(Source):
     def after(self, first: Source) -> Source | None:
         if isinstance(first, Analysis):
             return Woodruff(first.value, first, ()).join(self)
-        return first.after(self.shares)  # None for another sample, and otherwise a refusal
+        return self.join(first)

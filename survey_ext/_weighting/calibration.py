@@ -248,8 +248,12 @@ class Solved(Calibrated):
         with np.errstate(all="ignore"):
             if shared and self.sweeper:
                 start = self.solution.factor[:, None]
-                swept = self.sweeper.run(mass * start, controls.totals(mass), _CYCLES_BEFORE_NEWTON, _LAST_MOVE)
+                begun, totals = mass * start, controls.totals(mass)
+                swept = self.sweeper.follow(begun, totals, self._hessian, _LAST_MOVE)
                 factor, done = swept.factor, swept.miss <= _LAST_MOVE
+                if len(rest := np.flatnonzero(~done)):
+                    swept = self.sweeper.run(begun[:, rest], totals[:, rest], _CYCLES_BEFORE_NEWTON, _LAST_MOVE)
+                    factor[:, rest], done[rest] = swept.factor, swept.miss <= _LAST_MOVE
                 factor *= start
             elif shared:
                 system, score = self._own_system, self.solution.score

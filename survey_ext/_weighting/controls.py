@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, cross
-from survey_ext._arrays.types import Floats, Mask
+from survey_ext._arrays.types import Floats, Ints, Mask
 from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError, listing, plural
 from survey_ext._frames.labels import Name
@@ -184,8 +184,17 @@ class Controls:
                     "Correct the target, remove those rows, or join the level to another with collapse(merge=...)."
                 )
 
+    @cached_property
+    def _witnesses(self) -> Ints:
+        """The fullest cell of each level. While those have weight in a replicate, no level is empty."""
+        order = np.argsort(-self.rows)
+        return np.concatenate([order[:1], *(order[x.of_cell.take(order).first] for x in self.levels)])
+
     def refuse_empty(self, mass: Floats, weights: Weights) -> None:
-        if mass.min() > 0 and all((x.of_cell.counts[:-1] > 0).all() for x in self.levels):
+        witnesses = self._witnesses if mass.shape[1] > 1 else None
+        if witnesses is None and mass.min() > 0 and all(x.of_cell.counts[:-1].all() for x in self.levels):
+            return
+        if witnesses is not None and (mass[witnesses] > 0).all() and mass.min() >= 0:
             return
         totals = self.totals(mass)
         for margin, levels in enumerate(self.levels):

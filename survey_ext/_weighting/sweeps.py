@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, cross
-from survey_ext._arrays.types import Floats
+from survey_ext._arrays.sparse import one_hot, side_by_side
+from survey_ext._arrays.types import Floats, Sparse
+from survey_ext._cached import cached_property
 from survey_ext._weighting.controls import Levels
+from survey_ext._weighting.step import ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +43,7 @@ class Sweeper:
         block = mass.shape[1]
         shape = (-1,) if block == 1 else (-1, block)  # vectors are quicker than one-column matrices
         goals = {margin: _Goal(margin, totals, shape) for margin in self.margins}
-        sizes = [table.size for table in self.tables]
-        full = len(sizes) == 2 and sizes[0] * sizes[1] <= 4 * self.cells
-        weights = (_Grid if full else _Cells)(self.tables, mass.reshape(shape))
+        weights = self._hold(mass.reshape(shape))
         passes: list[Floats] = []
         for cycle in range(1, cycles + 1):  # noqa: B007
             factors = []
@@ -58,10 +59,39 @@ class Sweeper:
             miss = np.abs(np.concatenate(factors) - 1).max(axis=0).reshape(-1)
             if not (miss > tolerance).any():
                 break
-        factor = self.tables[0].spread(weights.scales[0])
-        for table, scale in zip(self.tables[1:], weights.scales[1:], strict=True):
-            factor *= table.spread(scale)
-        return Swept(factor.reshape(-1, block), miss, cycle, passes)
+        return Swept(weights.factor().reshape(-1, block), miss, cycle, passes)
+
+    def _hold(self, mass: Floats) -> _Cells:
+        sizes = [table.size for table in self.tables]
+        return (_Grid if len(sizes) == 2 and sizes[0] * sizes[1] <= 4 * self.cells else _Cells)(self.tables, mass)
+
+    @cached_property
+    def _designs(self) -> list[tuple[Sparse, Sparse]]:
+        """For each bundle, the indicators of its margins' levels on its table, and their transpose."""
+        designs = [side_by_side([one_hot(x.codes, x.size - 1) for _, x in bundle]) for bundle in self.bundles]
+        return [(design, design.T.tocsr()) for design in designs]
+
+    def follow(self, mass: Floats, totals: Floats, solve: Callable[[Floats], Floats], tolerance: float) -> Swept:
+        """From weights near the solution, as a replicate's are, by steps that share the sample's Hessian.
+
+        That takes half the rounds of sweeping, but may fail; `miss` then says so.
+        """
+        wanted = np.vstack([margin.wanted(totals) for margin in self.margins])
+        weights, ends = self._hold(mass), np.cumsum([design.shape[1] for design, _ in self._designs])
+        before = np.full(mass.shape[1], np.inf)
+        for rounds in range(1, 15):
+            achieved = np.vstack([summer @ weights.sums(i) for i, (_, summer) in enumerate(self._designs)])
+            gap = np.log(ratio(wanted, achieved, 1.0))
+            miss = np.abs(gap).max(axis=0)
+            steps = np.split(solve(gap * achieved), ends[:-1])
+            for i, ((design, _), step) in enumerate(zip(self._designs, steps, strict=True)):
+                weights.multiply(i, np.exp(design @ step))
+            # The miss was measured before this step, and from the third on it falls at a steady rate.
+            left = miss * np.minimum(3 * ratio(miss, before), 1) if rounds > 2 else miss
+            if not ((miss < before / 2) & ((left > tolerance) | (miss >= 1e-6))).any():
+                break
+            before = miss
+        return Swept(weights.factor(), np.where(miss < 1e-6, left, np.inf), rounds, [])
 
     def hessian(self, weights: Floats) -> Floats | None:
         """X' diag(weights) X for the margins' indicators, by way of the bundles' tables if those are small."""
@@ -105,21 +135,27 @@ class _Cells:
     def __init__(self, tables: Sequence[Grouping], mass: Floats) -> None:
         self.tables = tables
         self.scales: list[Floats] = [np.ones((table.size, *mass.shape[1:])) for table in tables]
+        self.pending: dict[int, Floats] = {}
         self._start(mass)
 
     def _start(self, mass: Floats) -> None:
         self.current, self.scratch = mass.copy(), np.empty(mass.shape)
-        self.pending: tuple[int, Floats] | None = None
 
     def sums(self, bundle: int) -> Floats:
-        if self.pending is not None:
-            codes = self.tables[self.pending[0]].codes
-            self.current *= self.pending[1].take(codes, axis=0, mode="clip", out=self.scratch)
+        while self.pending:
+            changed, change = self.pending.popitem()
+            self.current *= change.take(self.tables[changed].codes, axis=0, mode="clip", out=self.scratch)
         return self.tables[bundle].sum(self.current)
 
     def multiply(self, bundle: int, change: Floats) -> None:
         self.scales[bundle] *= change
-        self.pending = bundle, change
+        self.pending[bundle] = change
+
+    def factor(self) -> Floats:
+        factor = self.tables[0].spread(self.scales[0])
+        for table, scale in zip(self.tables[1:], self.scales[1:], strict=True):
+            factor *= table.spread(scale)
+        return factor
 
 
 class _Grid(_Cells):
