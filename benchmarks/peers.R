@@ -12,12 +12,17 @@ tables <- lapply(margins, function(m) setNames(targets[targets$variable == m, c(
 outcomes <- reformulate(paste0("y", 0:9))
 
 raked <- function(design) rake(design, lapply(margins, reformulate), tables, control = list(maxit = 50, epsilon = 1e-6))
+# The same weights. Linearizing a rake() for 500 estimates takes R far longer than this.
+calibrated <- function(design) {
+  totals <- c(sum(tables[[1]]$Freq), unlist(lapply(tables, function(table) table$Freq[-1])))
+  suppressMessages(calibrate(design, reformulate(margins), unname(totals), calfun = "raking"))
+}
 clustered <- function() svydesign(~psu, strata = ~stratum, weights = ~base, data = df)
 result <- function(fit) list(estimate = as.vector(coef(fit)), se = as.vector(unlist(SE(fit))))
 
 works <- list(
   rake = function() list(weights = as.vector(weights(raked(svydesign(~1, weights = ~base, data = df))))),
-  domains = function() result(svyby(outcomes, ~domain, raked(clustered()), svymean)),
+  domains = function() result(svyby(outcomes, ~domain, calibrated(clustered()), svymean)),
   bootstrap = function() {
     design <- as.svrepdesign(clustered(), type = "subbootstrap", replicates = 200, mse = TRUE)
     all <- cbind(df$base, weights(design, "analysis"))
@@ -29,7 +34,7 @@ works <- list(
     )
     result(svymean(outcomes, raked(design)))
   },
-  small = function() result(svymean(~y0, raked(clustered()))),
+  small = function() result(svymean(~y0, calibrated(clustered()))),
   jackknife = function() {
     design <- as.svrepdesign(svydesign(~1, weights = rep(1, nrow(df)), data = df), type = "JK1", mse = TRUE)
     result(svymean(~y0, raked(design)))

@@ -43,9 +43,11 @@ def growth():
 
 
 def import_time():
-    code = "import time, pandas, polars; t = time.perf_counter(); import survey_ext; print(time.perf_counter() - t)"
-    times = [float(subprocess.run([sys.executable, "-c", code], capture_output=True).stdout) for _ in range(7)]
-    print(f"\nimport survey_ext, after pandas and polars: {np.median(times):.3f} s (median of 7)")
+    print("\nAfter importing pandas and polars (median of 5)")
+    for work in ("import survey_ext", "import survey_ext; survey_ext.Survey"):
+        code = f"import time, pandas, polars; t = time.perf_counter(); {work}; print(time.perf_counter() - t)"
+        times = [float(subprocess.run([sys.executable, "-c", code], capture_output=True).stdout) for _ in range(5)]
+        print(f"  {work:40}{np.median(times):.3f} s")
 
 
 def carrier():

@@ -1,17 +1,22 @@
 """Survey weighting and estimation on pandas and polars frames. Importing this adds `.survey` to both."""
 
-from survey_ext import _survey
-from survey_ext._datasets import simulated_poll
+import importlib as _importlib
+import typing as _typing
+
+from survey_ext import _accessor
 from survey_ext._errors import SurveyError, SurveyWarning
-from survey_ext._looking.summary import Summary
-from survey_ext._models.fit import ModelFit
-from survey_ext._results.crosstab import Crosstab
-from survey_ext._results.estimate import Estimate
-from survey_ext._results.hypothesis import HypothesisTest
-from survey_ext._results.regression import Regression
-from survey_ext._simulation import simulate
-from survey_ext._survey import Survey, survey
-from survey_ext._targets_file import read_targets
+
+if _typing.TYPE_CHECKING:
+    from survey_ext._datasets import simulated_poll
+    from survey_ext._looking.summary import Summary
+    from survey_ext._models.fit import ModelFit
+    from survey_ext._results.crosstab import Crosstab
+    from survey_ext._results.estimate import Estimate
+    from survey_ext._results.hypothesis import HypothesisTest
+    from survey_ext._results.regression import Regression
+    from survey_ext._simulation import simulate
+    from survey_ext._survey import Survey, survey
+    from survey_ext._targets_file import read_targets
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,4 +35,30 @@ __all__ = [
     "survey",
 ]
 
-_survey.register()
+# Each is loaded at first use, so that a program that never touches a survey does not wait for them.
+_HOMES = {
+    "Crosstab": "_results.crosstab",
+    "Estimate": "_results.estimate",
+    "HypothesisTest": "_results.hypothesis",
+    "ModelFit": "_models.fit",
+    "Regression": "_results.regression",
+    "Summary": "_looking.summary",
+    "Survey": "_survey",
+    "read_targets": "_targets_file",
+    "simulate": "_simulation",
+    "simulated_poll": "_datasets",
+    "survey": "_survey",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals().setdefault(name, getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name))
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+_accessor.register()

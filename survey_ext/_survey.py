@@ -1,12 +1,9 @@
-"""The Survey class, and its registration as `.survey` on frames."""
+"""The Survey class, put together from its verbs."""
 
 from __future__ import annotations
 
 import inspect
 from typing import Any
-
-import pandas as pd
-import polars as pl
 
 from survey_ext._verbs.analysis import AnalysisVerbs
 from survey_ext._verbs.estimation import EstimationVerbs
@@ -42,13 +39,6 @@ def survey(frame: Any) -> Survey:
     return frame if isinstance(frame, Survey) else Survey(frame)
 
 
-class _Accessor:
-    """Unlike polars' own namespaces this keeps nothing on the frame, which may change in place."""
-
-    def __get__(self, frame: Any, owner: type | None = None) -> Any:
-        return Survey if frame is None else Survey(frame)
-
-
 def _name_results() -> None:
     """IPython cannot follow `Self`, and would offer no completions after the first verb of a chain."""
     for _, verb in inspect.getmembers(Survey, inspect.isfunction):
@@ -56,7 +46,4 @@ def _name_results() -> None:
             verb.__annotations__["return"] = Survey
 
 
-def register() -> None:
-    _name_results()
-    for frame_type in (pd.DataFrame, pl.DataFrame, pl.LazyFrame):
-        setattr(frame_type, "survey", _Accessor())  # noqa: B010
+_name_results()
