@@ -15,6 +15,7 @@ from survey_ext._frames.labels import Name
 from survey_ext._frames.planned import PlannedTable
 
 ROWS, _HASH = "_survey_rows", "_survey_hash"
+_BATCH = 3_000_000  # values
 
 
 def number(name: Name) -> nw.Expr:
@@ -29,10 +30,12 @@ def grouped(
     names = [str(name) for name in dict.fromkeys(keys)]
     most = min(_limits.PUSHED_CELLS, _limits.PUSHED_SUMS // (len(sums) + 1))
     narrow = frame.select(*names, **sums) if names or sums else frame
-    totals = [nw.len().alias(ROWS), *(nw.col(name).sum() for name in sums)]
-    query = narrow.group_by(names).agg(totals).head(most + 1) if names else narrow.select(totals)
-    result = None if _surely_too_many(table, narrow, names, most) else _collect(query)
-    if result is None or result.height > most:
+    if names and frame.implementation.is_polars():
+        result = _sum_in_batches(narrow.to_native(), names, most)
+    else:
+        totals = [nw.len().alias(ROWS), *(nw.col(name).sum() for name in sums)]
+        result = _collect(narrow.group_by(names).agg(totals).head(most + 1) if names else narrow.select(totals))
+    if result.height > most:
         raise table.refusal(f"A table of sums by {what} would have more than {most:,} rows")
     schema = table.dtypes
     enums = {name: pl.Enum(schema[name].categories) for name in names if isinstance(schema.get(name), nw.Enum)}
@@ -41,12 +44,23 @@ def grouped(
     return result.sort(names) if names else result
 
 
-def _surely_too_many(table: PlannedTable, frame: Any, keys: list[str], most: int) -> bool:
-    """polars holds all groups in memory, so a look at the first rows comes before a pass that could not end well."""
-    if not keys or not frame.implementation.is_polars() or len(table) < 3 * most:
-        return False
-    first = frame.to_native().select(keys).head(3 * most // 2)
-    return first.select(pl.struct(keys).hash().approx_n_unique()).collect(engine="streaming").item() > 1.05 * most
+def _sum_in_batches(frame: pl.LazyFrame, keys: list[str], most: int) -> pl.DataFrame:
+    """With many groups, the memory of polars' streaming group_by grows with the rows. This stays with the
+    groups, and stops once there are more than `most`."""
+    frame = frame.with_columns(pl.lit(1, pl.Int64).alias(ROWS))
+    held = [frame.clear().collect()]  # the merged sums, then those of the batches since
+
+    def summed(table: pl.DataFrame) -> pl.DataFrame:
+        return table.lazy().group_by(keys).sum().collect(engine="in-memory")
+
+    def add(batch: pl.DataFrame) -> bool:
+        held.append(summed(batch))
+        if sum(table.height * table.width for table in held[1:]) > 2 * _BATCH:
+            held[:] = [summed(pl.concat(held))]
+        return held[0].height > most
+
+    frame.sink_batches(add, chunk_size=max(1, _BATCH // held[0].width), maintain_order=False, engine="streaming")
+    return summed(pl.concat(held))
 
 
 def _collect(query: Any) -> pl.DataFrame:

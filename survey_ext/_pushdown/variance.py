@@ -29,7 +29,7 @@ from survey_ext._pushdown.statistics import Part
 from survey_ext._weighting.step import ratio
 
 _COEFFICIENT = "_survey_c"
-_COLUMNS_A_PASS = 48
+_COLUMNS_A_PASS = 24
 
 
 @dataclass(frozen=True, eq=False)
