@@ -1,4 +1,4 @@
-"""`functools.cached_property` without its lock.
+"""Keeps results: `Recent` for sums, and `functools.cached_property` without its lock.
 
 Before Python 3.12 that lock is shared by all instances, so threads that each read their own column, or refit
 their own block of replicates, would take turns.
@@ -6,8 +6,14 @@ their own block of replicates, would take turns.
 
 from __future__ import annotations
 
+import operator
+from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
 
 if TYPE_CHECKING:
     from functools import cached_property
@@ -26,4 +32,22 @@ else:
             return instance.__dict__.setdefault(self.name, self.compute(instance))
 
 
-__all__ = ["cached_property"]
+class Recent:
+    """The last few results of weighted sums, by their weights and by the objects that they were made of.
+
+    Estimates and the differences between them ask for the same sums, as do the batches of a book.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._kept: deque[tuple[tuple[Any, ...], Any, Any]] = deque(maxlen=size)
+
+    def recall(self, compute: Callable[[], T], weights: Any, *objects: Any) -> T:
+        for made_of, own, result in tuple(self._kept):
+            same = len(made_of) == len(objects) and all(map(operator.is_, made_of, objects))
+            if same and (own is weights or (isinstance(own, np.ndarray) and np.array_equal(own, weights))):
+                return result
+        self._kept.append((objects, weights, result := compute()))
+        return result
+
+
+__all__ = ["Recent", "cached_property"]

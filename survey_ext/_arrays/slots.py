@@ -2,60 +2,114 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from survey_ext._arrays.grouping import Grouping, compact, cross
-from survey_ext._arrays.sparse import from_rows, scipy_sparse
+from survey_ext._arrays.sparse import gram, row_length, scipy_sparse
 from survey_ext._arrays.types import Floats, Ints, Sparse
+
+_FEWEST_PATTERNS, _MOST_PATTERNS = 16, 256
+_GRAM_ROWS = 2000  # from which a product by way of slots is the quicker
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """A matrix with one entry in each row: `values`, in the column `patterns`."""
+
+    size: int
+    patterns: Ints | None = None  # None where there is one column
+    values: Floats | None = None  # None for ones
+    mostly_zero: bool = False
+
+    def take(self, rows: Ints, scale: Floats) -> Slot:
+        """Some rows, each times a number."""
+        patterns = None if self.patterns is None else self.patterns.take(rows, mode="clip")
+        values = scale if self.values is None else self.values.take(rows, mode="clip") * scale
+        return Slot(self.size, patterns, values, self.mostly_zero)
 
 
 @dataclass(frozen=True, eq=False)
 class Slots:
-    """The matrix as `from_rows(patterns, values) @ to_columns.T`.
+    """The matrix as `hstack(slots) @ to_columns.T`.
 
-    Neighbouring entries with equal values share a slot, whose *pattern* stands for the columns of them all. Six margins
-    mostly take two slots, and a product with the matrix a third of the work.
+    Entries that have equal values in every row share a slot, whose *pattern* stands for the columns of them all. Six
+    margins mostly take two slots, and a product with the matrix a third of the work.
     """
 
-    patterns: Ints  # rows × slots
-    values: Floats  # rows × slots
-    to_columns: Sparse  # columns × patterns
-
-    @property
-    def width(self) -> int:
-        return self.to_columns.shape[1]
+    slots: list[Slot]
+    to_columns: Sparse  # columns × the patterns of all slots
 
     @staticmethod
     def of(matrix: Sparse, patterns: int) -> Slots | None:
-        """With at most so many patterns to a shared slot. None unless all rows of the CSR matrix are equally long."""
-        rows, length = matrix.shape[0], int(matrix.indptr[1])
-        if not length or patterns < 16 or (np.diff(matrix.indptr) != length).any():
-            return None
-        columns, values = (np.ascontiguousarray(own.reshape(rows, length).T) for own in (matrix.indices, matrix.data))
-        slots: list[tuple[Grouping, list[int]]] = []
-        for entry in range(length):
-            own = compact(columns[entry], matrix.shape[1])[0]
-            if slots and slots[-1][0].size * own.size <= patterns and np.array_equal(*values[entry - 1 : entry + 1]):
-                slots[-1] = cross([slots[-1][0], own], rows), [*slots[-1][1], entry]
-            else:
-                slots.append((own, [entry]))
-        starts = np.cumsum([0, *(own.size for own, _ in slots)])
-        pairs = [
-            (columns[entry][own.first], start + np.arange(own.size))
-            for (own, entries), start in zip(slots, starts, strict=False)
-            for entry in entries
-        ]
-        places = tuple(map(np.concatenate, zip(*pairs, strict=True)))
-        return Slots(
-            (np.column_stack([own.codes for own, _ in slots]) + starts[:-1]).astype(np.int32),
-            np.column_stack([values[entries[0]] for _, entries in slots]),
-            scipy_sparse().csr_array((np.ones(len(places[0])), places), shape=(matrix.shape[1], starts[-1])),
-        )
+        """With about so many patterns to a shared slot at most. None unless all rows of the CSR matrix are alike.
 
-    def rows(self, which: Ints, scale: Floats) -> Sparse:
-        """Some rows, each times a number: (rows × patterns)."""
-        values = self.values.take(which, axis=0, mode="clip")
-        values *= scale[:, None]
-        return from_rows(self.patterns.take(which, axis=0, mode="clip"), values, self.width)
+        The result is kept with the matrix, which must not change afterwards.
+        """
+        patterns = 1 << min(max(patterns, _FEWEST_PATTERNS), _MOST_PATTERNS).bit_length() - 1
+        known = matrix.__dict__.setdefault("_survey_slots", {})
+        if patterns not in known:
+            known[patterns] = _find_slots(matrix, patterns)
+        return known[patterns]
+
+    def gram(self, weights: Floats) -> Floats:
+        """X' diag(weights) X."""
+        ends = np.cumsum([slot.size for slot in self.slots])
+        products = np.zeros((ends[-1], ends[-1]))
+        for i, first in enumerate(self.slots):
+            weighted = weights if first.values is None else weights * first.values
+            for j, second in enumerate(self.slots[: i + 1]):
+                values = weighted if second.values is None else weighted * second.values
+                codes = np.zeros(len(values), np.intp)
+                if first.patterns is not None:
+                    codes += first.patterns * second.size
+                if second.patterns is not None:
+                    codes += second.patterns
+                block = np.bincount(codes, values, first.size * second.size).reshape(first.size, -1)
+                rows, columns = slice(ends[i] - first.size, ends[i]), slice(ends[j] - second.size, ends[j])
+                products[rows, columns], products[columns, rows] = block, block.T
+        return self.to_columns @ (self.to_columns @ products).T
+
+
+def gram_by_slots(matrix: Sparse, weights: Floats) -> Floats | Sparse:
+    """`gram`, for a CSR matrix that is used again."""
+    rows, columns = matrix.shape
+    narrow = rows >= _GRAM_ROWS and columns <= _MOST_PATTERNS
+    slots = Slots.of(matrix, _MOST_PATTERNS if rows > 8 * _GRAM_ROWS else 64) if narrow else None
+    return gram(matrix, weights) if slots is None or len(slots.slots) > 8 else slots.gram(weights)
+
+
+def _find_slots(matrix: Sparse, most: int) -> Slots | None:
+    rows = matrix.shape[0]
+    if not (length := row_length(matrix)):
+        return None
+    columns, values = (np.ascontiguousarray(own.reshape(rows, length).T) for own in (matrix.indices, matrix.data))
+    lowest = columns.min(axis=1)
+    sizes = (columns.max(axis=1) - lowest + 1).tolist()
+    if sum(sizes) > 2 * matrix.shape[1]:  # the entries do not keep to columns of their own
+        return None
+    shared: list[list[int]] = []
+    for entry in sorted(range(length), key=lambda entry: -sizes[entry]):
+        for own in shared:
+            fits = math.prod(sizes[other] for other in own) * sizes[entry] <= most or sizes[entry] == 1
+            if fits and values[own[0], 0] == values[entry, 0] and np.array_equal(values[own[0]], values[entry]):
+                own.append(entry)
+                break
+        else:
+            shared.append([entry])
+    slots, places, start = [], [], 0
+    for own in shared:
+        patterns, size = np.zeros(rows, np.int32), math.prod(sizes[entry] for entry in own)
+        for entry in (entry for entry in own if sizes[entry] > 1):
+            patterns *= sizes[entry]
+            patterns += columns[entry] - lowest[entry]
+        each = values[own[0]]
+        mostly_zero, each = 2 * np.count_nonzero(each) < rows, None if (each == 1).all() else each.copy()
+        slots.append(Slot(size, patterns if size > 1 else None, each, mostly_zero))
+        of_pattern = np.indices([sizes[entry] for entry in own if sizes[entry] > 1], np.int32).reshape(-1, size)
+        of_pattern = np.vstack([of_pattern, np.zeros((len(own) - len(of_pattern), size), np.int32)])
+        places.append(((of_pattern + lowest[own, None]).ravel(), np.tile(start + np.arange(size), len(own))))
+        start += size
+    where = tuple(map(np.concatenate, zip(*places, strict=True)))
+    return Slots(slots, scipy_sparse().csr_array((np.ones(len(where[0])), where), shape=(matrix.shape[1], start)))

@@ -43,8 +43,35 @@ def scale_rows(matrix: Sparse, scale: Floats) -> Sparse:
     return scipy_sparse().csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def row_length(matrix: Sparse) -> int:
+    """The number of entries in each row of a CSR matrix, or 0 if they differ."""
+    length = int(matrix.indptr[1]) if matrix.shape[0] else 0
+    alike = matrix.indptr[-1] == length * matrix.shape[0] and (np.diff(matrix.indptr) == length).all()
+    return length if alike else 0
+
+
 def side_by_side(matrices: Sequence[Sparse]) -> Sparse:
-    return matrices[0] if len(matrices) == 1 else scipy_sparse().hstack(matrices, format="csr")
+    if len(matrices) == 1:
+        return matrices[0]
+    filled = [own for own in matrices if own.nnz]
+    lengths = [row_length(own) if own.format == "csr" else 0 for own in filled]
+    width = sum(own.shape[1] for own in matrices)
+    if not (filled and all(lengths) and width < 2**31 - 1):
+        return scipy_sparse().hstack(matrices, format="csr")
+    rows, start, end = filled[0].shape[0], 0, 0
+    columns, values = np.empty((rows, sum(lengths)), np.int32), np.empty((rows, sum(lengths)))
+    for own in matrices:
+        if length := own.nnz // rows:
+            for target, source in ((columns, own.indices + start if start else own.indices), (values, own.data)):
+                block = source.astype(target.dtype, copy=False).reshape(rows, -1)
+                _as_records(target[:, end : end + length])[:] = _as_records(block)
+        start, end = start + own.shape[1], end + length
+    return from_rows(columns, values, width)
+
+
+def _as_records(block: Any) -> Any:
+    """Each row as one item, since numpy is slow to copy many short rows."""
+    return block.view(np.dtype((np.void, block.shape[1] * block.itemsize)))
 
 
 def padded(matrix: Sparse | None, shape: tuple[int, int]) -> Sparse:

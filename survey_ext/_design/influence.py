@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping
-from survey_ext._arrays.sparse import dense, gram, scale_rows
+from survey_ext._arrays.slots import gram_by_slots
+from survey_ext._arrays.sparse import dense, scale_rows
 from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._cached import Recent, cached_property
 from survey_ext._sums.backend import Backend
 from survey_ext._sums.memory import backend_of
 from survey_ext._sums.terms import Gradient, Term
@@ -26,11 +31,18 @@ class StepScores:
     def by_unit(self, units: Grouping) -> Sparse:
         return Term([self.scale], self.cells).sparse(backend_of(self.scale).ones(), units) @ self.matrix
 
+    @cached_property
+    def _recent(self) -> Recent:
+        return Recent(4)
+
     def products(self, other: StepScores, weights: Floats) -> Floats | Sparse:
         """Σ weights × scores × other scores over the rows: (equations × other equations)."""
+        return self._recent.recall(lambda: self._products(other, weights), weights, other is self or other)
+
+    def _products(self, other: StepScores, weights: Floats) -> Floats | Sparse:
         scale = weights * self.scale * other.scale
         if self is other:
-            return gram(self.matrix, self.cells.sum(scale))
+            return gram_by_slots(self.matrix, self.cells.sum(scale))
         if self.cells is other.cells:
             return self.matrix.T.tocsr() @ scale_rows(other.matrix, self.cells.sum(scale))
         return self.matrix.T.tocsr() @ replace(other, scale=scale).by_unit(self.cells)
@@ -107,7 +119,8 @@ class Influence:
         gradient, scores = self.gradient, [own for own, _ in self.steps]
         if by is None:
             result, magnitude = gradient.squares(c * self.weights**2, full)
-            mixed = [gradient.cross(s.matrix, s.cells, c * s.scale * self.weights) for s in scores]
+            unmixed = Gradient(gradient.terms)
+            crossed = [unmixed.cross(s.matrix, s.cells, c * s.scale * self.weights) for s in scores]
             inner = [[s.products(t, c) for t in scores] for s in scores]
         else:
             direct, summed = gradient.unmixed(self.weights, by), [s.by_unit(by) for s in scores]
@@ -115,14 +128,25 @@ class Influence:
                 result = magnitude = c @ (direct if gradient.mix is None else direct @ gradient.mix.T).power(2)
             else:
                 result, magnitude = gradient.mixed_squares(direct.T @ scale_rows(direct, c), full)
-            mixed = [gradient.mixed([dense(scale_rows(s, c).T @ direct)]) for s in summed]
+            crossed = [dense(scale_rows(s, c).T @ direct) for s in summed]
             inner = [[s.T.tocsr() @ scale_rows(t, c) for t in summed] for s in summed]
+        # The scores of one chain share their effects, and are added before they meet those.
+        chains: dict[int, list[int]] = {}
         for r, (_, effects) in enumerate(self.steps):
-            part = products(effects, mixed[r], full)
-            through = np.sum([middle @ own for middle, (_, own) in zip(inner[r], self.steps, strict=True)], axis=0)
-            result = result + part + part.T + products(effects, through, full)
-            magnitude = magnitude + inner[r][r].diagonal() @ effects**2
+            chains.setdefault(id(effects), []).append(r)
+        for own in chains.values():
+            effects, through = self.steps[own[0]][1], gradient.mixed([_added(crossed[r] for r in own)])
+            for other in chains.values():
+                middle = _added(inner[r][t] for r in own for t in other)
+                through = through + (middle / 2) @ self.steps[other[0]][1]
+            part = products(effects, through, full)
+            result = result + part + part.T
+            magnitude = magnitude + _added(inner[r][r].diagonal() for r in own) @ effects**2
         return result, magnitude
+
+
+def _added(parts: Iterable[Any]) -> Any:
+    return reduce(operator.add, parts)
 
 
 def products(left: Floats, right: Floats, full: bool) -> Floats:

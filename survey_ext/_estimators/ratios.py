@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from survey_ext._arrays.arithmetic import ratio
+from survey_ext._arrays.grouping import Grouping
 from survey_ext._arrays.threads import in_threads
 from survey_ext._arrays.types import Floats, Mask
 from survey_ext._cached import cached_property
 from survey_ext._estimators.selection import Selection
 from survey_ext._estimators.statistic import Domains, RatioModel, Statistic
 from survey_ext._frames.labels import Name
-from survey_ext._frames.table import THREADED_ROWS
 from survey_ext._replication.replicator import Block
+from survey_ext._sums.runs import runs
 from survey_ext._sums.terms import Gradient, Term
+from survey_ext._sums.variables import RUN, ManyVariables, as_matrix
 
 
 class Ratios(Statistic):
@@ -35,7 +39,10 @@ class Ratios(Statistic):
         self.domains = Domains.of(masks, groups, selection.backend)
         self.bottoms = self.domains.indicators if bottoms is None else Term(bottoms, groups)
         self.place = self.domains.of_estimate if bottoms is None else np.arange(self.bottoms.size)
-        totals = Term([*self.bottoms.variables, *tops], groups).totals(self.weights)
+        tops = Term(tops).variables
+        # An engine makes both sums in one pass.
+        terms = [self.bottoms.variables, tops] if selection.backend.in_memory else [[*self.bottoms.variables, *tops]]
+        totals = np.concatenate([Term(own, groups).totals(self.weights) for own in terms])
         self.size = totals[self.place]
         self.value = ratio(totals[self.bottoms.size :], self.size, np.nan)
         self._inputs = selection, tops, bottoms or masks
@@ -46,14 +53,29 @@ class Ratios(Statistic):
         values = np.nan_to_num(self.value).reshape(len(tops), -1)
         scales = ratio(1.0, self.size).reshape(len(tops), -1)
 
-        def residual(v: int) -> Floats:
-            fitted, bottom = selection.spread(values[v]), bottoms[v]
-            result = tops[v] - (fitted if bottom is None else fitted * bottom)
-            result *= selection.spread(scales[v])
-            return result
+        if isinstance(tops, ManyVariables):
+            return Term(ManyVariables.of_matrix(self._residual_matrix(tops, values.T, scales.T)), selection.groups)
+        if selection.backend.in_memory and len(self.weights) > RUN and selection.groups is not None:
+            own = partial(_long_residuals, selection.groups)
+            each = in_threads(lambda v: own(tops[v], bottoms[v], values[v], scales[v]), range(len(tops)))
+            return Term(list(each), selection.groups)
+        residuals = []
+        for top, bottom, value, scale in zip(tops, bottoms, values, scales, strict=True):
+            fitted = selection.spread(value)
+            residuals.append(top - (fitted if bottom is None else fitted * bottom))
+            residuals[-1] *= selection.spread(scale)
+        return Term(residuals, selection.groups)
 
-        threaded = selection.backend.in_memory and len(self.weights) >= 4 * THREADED_ROWS
-        return Term(list(in_threads(residual, range(len(tops)), threaded)), selection.groups)
+    def _residual_matrix(self, tops: ManyVariables, values: Floats, scales: Floats) -> Floats:
+        """(rows × variables), from each group's row of values and of scales."""
+        selection, _, bottoms = self._inputs
+        fitted = selection.spread(np.ascontiguousarray(values))
+        if any(own is not None for own in bottoms):
+            of_variable = self.place[:: selection.group_count] // selection.group_count
+            fitted = fitted * as_matrix(self.bottoms.variables).take(of_variable, axis=1)
+        residuals = np.subtract(tops.matrix, fitted, out=fitted if fitted.ndim == 2 else None)
+        residuals *= selection.spread(np.ascontiguousarray(scales))
+        return residuals
 
     @cached_property
     def _rounding(self) -> Floats:
@@ -76,6 +98,19 @@ class Ratios(Statistic):
     def deviations(self, block: Block) -> Floats:
         residuals, sizes = np.split(block.totals(self._both), [len(self.value)])
         return ratio(residuals * self.size[:, None], sizes[self.place], np.nan) - self._rounding[:, None]
+
+
+def _long_residuals(groups: Grouping, top: Floats, bottom: Any, value: Floats, scale: Floats) -> Floats:
+    """Made run by run, so that only the result leaves the cache."""
+    residuals = np.empty(len(top))
+    for run in runs(len(top)):
+        codes, own = groups.codes[run], residuals[run]
+        fitted = value.take(codes, mode="clip")
+        if bottom is not None:
+            fitted *= bottom[run]
+        np.subtract(top[run], fitted, out=own)
+        own *= scale.take(codes, mode="clip", out=fitted)
+    return residuals
 
 
 class Means(Ratios):

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from survey_ext._arrays.types import Ints
 
-LEAST_ROWS = 150_000
+LEAST_ROWS = 30_000
 _PROBES, _PROBE_ROWS, _MOST_LEVELS, _BITS = 8, 512, 100, 13
 _CHUNK = 1 << 15  # rows, whose work arrays stay in cache
 _MULTIPLIERS = [np.uint64(0x9E3779B97F4A7C15 * k % 2**64) for k in range(1, 24, 2)]

@@ -2,43 +2,26 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping, cross
-from survey_ext._arrays.slots import Slots
-from survey_ext._arrays.sparse import by_entry, from_rows, one_hot, scale_rows, scipy_sparse
-from survey_ext._arrays.threads import in_threads
+from survey_ext._arrays.slots import Slot, Slots
+from survey_ext._arrays.sparse import from_rows, one_hot, scale_rows, scipy_sparse
 from survey_ext._arrays.types import Floats, Ints, Mask, Sparse
-from survey_ext._cached import cached_property
 from survey_ext._errors import SurveyError
 from survey_ext._frames.checks import check_amounts
 from survey_ext._frames.fingerprint import same_values
 from survey_ext._frames.labels import Name
 from survey_ext._frames.table import Columns
 from survey_ext._sums.backend import Backend, Records, Variables
+from survey_ext._sums.runs import matrix_sums, slot_sums
+from survey_ext._sums.variables import ManyVariables, as_matrix
 
 NOT_NUMBERS = "Convert it to numbers, or use proportion() for the shares of its levels."
-_THREADED = 100_000
-_MANY = 12
-_RUN = 1 << 15  # rows, whose work arrays stay in cache and are used again
-
-
-class ManyVariables(list[Floats]):
-    """Many short variables, which are summed as one matrix that is made once."""
-
-    @staticmethod
-    def of(variables: Variables) -> Variables:
-        """The variables as they are, if they are few, long or in an engine."""
-        many = len(variables) >= _MANY and isinstance(variables[0], np.ndarray) and len(variables[0]) <= _RUN
-        return ManyVariables(variables) if many and not isinstance(variables, ManyVariables) else variables
-
-    @cached_property
-    def matrix(self) -> Floats:
-        return _as_columns(self)
+_SHORT = 20_000  # rows, up to which numpy's own sums are quicker than setting up a sparse product
 
 
 class Memory(Backend):
@@ -81,23 +64,28 @@ class Memory(Backend):
         return all(same_values(first.column(name), second.column(name), skip_nulls=skip_nulls) for name in names)
 
     def totals(self, variables: Variables, groups: Grouping | None, weights: Floats | None) -> Floats:
+        if isinstance(variables, ManyVariables) or (groups is not None and self.rows > _SHORT):
+            return slot_sums(variables, groups, lambda run: [Slot(1, None, None if weights is None else weights[run])])[
+                0
+            ]
         if groups is None:
             return np.array([x.sum() if weights is None else np.einsum("i,i->", weights, x) for x in variables])
-        if isinstance(variables, ManyVariables):
-            return _by_group(variables.matrix, groups, self.ones() if weights is None else weights)
-        sums = in_threads(
-            lambda x: groups.sum(x if weights is None else weights * x), variables, self.rows >= _THREADED
-        )
-        return np.concatenate(list(sums))
+        return np.concatenate([groups.sum(x if weights is None else weights * x) for x in variables])
 
     def squares(self, variables: Variables, groups: Grouping | None, weights: Floats) -> Floats:
-        if isinstance(variables, ManyVariables) and groups is not None:
-            return _by_group(np.square(variables.matrix), groups, weights)
+        if isinstance(variables, ManyVariables):
+            return variables.recall(
+                lambda: self.totals(ManyVariables.of_matrix(np.square(variables.matrix)), groups, weights),
+                weights,
+                "squares",
+                groups,
+            )
         return np.concatenate([self.totals([x], groups, weights * x) for x in variables])
 
     def sums(self, variables: Variables, groups: Grouping | None, by: Grouping, weights: Floats) -> Floats:
-        if len(variables) > 2:
-            return self._in_runs(variables, groups, by.size, lambda run: one_hot(by.codes[run], by.size, weights[run]))
+        if len(variables) > 2 or self.rows > _SHORT:
+            sums = partial(slot_sums, variables, groups, lambda run: [Slot(by.size, by.codes[run], weights[run])])
+            return variables.recall(sums, weights, groups, by) if isinstance(variables, ManyVariables) else sums()
         cells = by
         if groups is not None:
             codes = by.codes.astype(np.intp) * groups.size
@@ -111,57 +99,44 @@ class Memory(Backend):
         count = 1 if groups is None else groups.size
         codes = np.zeros(self.rows, np.int32) if groups is None else groups.codes.astype(np.int32)
         columns = codes[:, None] + np.arange(len(variables), dtype=np.int32) * count
-        rows = from_rows(columns, _matrix(variables, slice(None)) * weights[:, None], len(variables) * count)
+        rows = from_rows(columns, as_matrix(variables) * weights[:, None], len(variables) * count)
         return rows if by is None else one_hot(by.codes, by.size).T.tocsr() @ rows
 
     def cross(
         self, variables: Variables, groups: Grouping | None, matrix: Sparse, by: Grouping, weights: Floats
     ) -> Floats:
-        if groups is None or by.size * len(variables) * groups.size <= self.room:
-            return matrix.T @ self.sums(variables, groups, by, weights)
-        if (slots := Slots.of(matrix, patterns=min(self.rows // (8 * groups.size), 256))) is None:
-            return self._in_runs(
-                variables, groups, matrix.shape[1], lambda run: scale_rows(matrix[by.codes[run]], weights[run])
+        count = 1 if groups is None else groups.size
+
+        def product() -> Floats:
+            many = isinstance(variables, ManyVariables) and 4 * by.size > self.rows
+            if not many and (groups is None or by.size * len(variables) * count <= self.room):
+                return matrix.T @ self.sums(variables, groups, by, weights)
+            if (form := Slots.of(matrix, patterns=self.rows // (6 * count))) is None:
+                return matrix_sums(variables, groups, lambda run: scale_rows(matrix[by.codes[run]], weights[run]))
+            return slot_sums(
+                variables, groups, lambda run: [own.take(by.codes[run], weights[run]) for own in form.slots], form
             )
-        sums = self._in_runs(variables, groups, slots.width, lambda run: slots.rows(by.codes[run], weights[run]))
-        return slots.to_columns @ sums
+
+        if isinstance(variables, ManyVariables):
+            return variables.recall(product, weights, groups, matrix, by)
+        return product()
 
     def products(
         self, first: tuple[Variables, Grouping | None], second: tuple[Variables, Grouping | None], weights: Floats
     ) -> Sparse:
         if first[1] is second[1] is None:
-            left, right = (_matrix(variables, slice(None)) for variables, _ in (first, second))
+            left, right = (as_matrix(variables) for variables, _ in (first, second))
             return scipy_sparse().csr_array((left.T * weights) @ right)
         return self.sparse_sums(*first, None, weights).T.tocsr() @ self.sparse_sums(*second, None, self.ones())
 
     def spread_sums(self, left: Sparse, right: Floats, cells: Grouping, by: Grouping | None, scale: Floats) -> Floats:
         if by is not None and right.shape[1] > 3:
             if by.size * left.shape[1] <= self.rows:
-                return self.cross([scale], by, left, cells, self.ones()).T @ right
+                return self.cross([self.ones()], by, left, cells, scale).T @ right
             return self.sparse_sums([scale], cells, by, self.ones()) @ left @ right
         rows = cells.spread(left @ right)
         rows *= scale[:, None]
         return rows if by is None else by.sum(rows)
-
-    def _in_runs(
-        self, variables: Variables, groups: Grouping | None, width: int, part: Callable[[slice], Sparse]
-    ) -> Floats:
-        """R' × (each row's part in each sum), for a (rows × width) matrix R that `part` makes run by run."""
-        count = 1 if groups is None else groups.size
-        length = max(_RUN, width * len(variables) * count // 2)
-        index = np.int32 if width * count < 2**31 else np.int64
-
-        def product(start: int) -> Floats:
-            run = slice(start, start + length)
-            own = part(run)
-            columns = own.indices.astype(index)
-            if groups is not None:
-                columns += by_entry(groups.codes[run].astype(index) * width, own)
-            shape = (width * count, own.shape[0])
-            return scipy_sparse().csc_array((own.data, columns, own.indptr), shape=shape) @ _matrix(variables, run)
-
-        total = reduce(operator.iadd, in_threads(product, range(0, self.rows, length)))
-        return total.reshape(count, width, -1).transpose(1, 2, 0).reshape(width, -1)
 
 
 def checked_weights(values: Floats, name: Name, counts: Ints | None = None) -> Floats:
@@ -170,28 +145,6 @@ def checked_weights(values: Floats, name: Name, counts: Ints | None = None) -> F
     if not values.any():
         raise SurveyError(f"design: the weight {name!r} is zero in every row. Name another column.")
     return values
-
-
-def _by_group(matrix: Floats, groups: Grouping, weights: Floats) -> Floats:
-    entries = weights, groups.codes.astype(np.int32), np.arange(len(matrix) + 1, dtype=np.int32)
-    return (scipy_sparse().csc_array(entries, shape=(groups.size, len(matrix))) @ matrix).T.ravel()
-
-
-def _matrix(variables: Variables, rows: slice) -> Floats:
-    """(rows × variables)."""
-    if isinstance(variables, ManyVariables):
-        return variables.matrix[rows]
-    return _as_columns([x[rows] for x in variables])
-
-
-def _as_columns(variables: Variables) -> Floats:
-    """Filled in stretches that stay in cache."""
-    if len(variables) == 1:
-        return variables[0][:, None]
-    matrix, length = np.empty((len(variables[0]), len(variables))), max(256, (1 << 15) // len(variables))
-    for start in range(0, len(matrix), length):
-        matrix[start : start + length] = np.array([x[start : start + length] for x in variables]).T
-    return matrix
 
 
 def backend_of(variable: Floats) -> Backend:

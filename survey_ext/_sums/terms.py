@@ -11,7 +11,8 @@ from survey_ext._arrays.grouping import Grouping
 from survey_ext._arrays.sparse import dense, scipy_sparse, side_by_side
 from survey_ext._arrays.types import Floats, Sparse
 from survey_ext._sums.backend import Backend
-from survey_ext._sums.memory import ManyVariables, backend_of
+from survey_ext._sums.memory import backend_of
+from survey_ext._sums.variables import ManyVariables
 
 
 @dataclass(frozen=True, eq=False)

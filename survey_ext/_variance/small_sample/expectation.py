@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping
+from survey_ext._arrays.slots import gram_by_slots
 from survey_ext._arrays.sparse import dense, scipy_sparse
 from survey_ext._arrays.types import Floats, Ints
+from survey_ext._cached import Recent, cached_property
 from survey_ext._design.sum_of_squares import SumOfSquares
 from survey_ext._variance.small_sample.matrices import Matrix, picked, scaled, summed
 
@@ -35,12 +37,28 @@ class UnitScores:
             return (self.matrix.T @ self.cells.sum(weights * self.scale))[None]
         return scipy_sparse().csr_array((weights * self.scale, (by.codes, self.cells.codes)), shape=shape) @ self.matrix
 
+    def _by_row(self, weights: Floats) -> Floats:
+        return weights if self.cells is None else self.cells.sum(weights * self.scale**2)
+
     def weighted(self, weights: Floats) -> Matrix:
         """The R with matrix' R = Σ weights S'S."""
-        return scaled(self.matrix, weights if self.cells is None else self.cells.sum(weights * self.scale**2))
+        return scaled(self.matrix, self._by_row(weights))
+
+    def products(self, weights: Floats) -> Matrix:
+        """Σ weights S'S."""
+        if isinstance(self.matrix, np.ndarray):
+            return self.matrix.T @ self.weighted(weights)
+        return gram_by_slots(self.matrix, self._by_row(weights))
 
     def picked(self, effects: Floats, units: Ints, columns: Ints) -> Floats:
         """S E for some units, each with its column of effects, which the rows of a cell share."""
+        return self._recent.recall(lambda: self._picked(effects, units, columns), units, effects, columns)
+
+    @cached_property
+    def _recent(self) -> Recent:
+        return Recent(1)
+
+    def _picked(self, effects: Floats, units: Ints, columns: Ints) -> Floats:
         if self.cells is None:
             return picked(self.matrix, effects, units, columns)
         cells, of_cell = self.cells.codes[units], np.full(self.cells.size, -1)
@@ -65,14 +83,17 @@ class ExpectedShares:
         self.squares, self.scores, strata = squares, unit_scores, squares.strata
         b, scores = squares.unit_coefficient, unit_scores.matrix
         self.centres = scaled(unit_scores.summed(strata, np.ones(len(b))), squares.centring)
-        weighted, self.sizes, totals = unit_scores.weighted(b), strata.sum(b), unit_scores.summed(strata, b)
+        self.sizes, totals = strata.sum(b), unit_scores.summed(strata, b)
         self.excess = totals - scaled(self.centres, self.sizes)  # Σ_h b (S - S̄)
         # Q is a sum of products L'R, which are multiplied out as far as that keeps them small.
-        self.factors, self.product = [(scores, weighted), (self.centres, -totals - self.excess)], None
+        self.factors, self.product = [(self.centres, -totals - self.excess)], None
         if isinstance(scores, np.ndarray) or scores.shape[1] <= 500:
-            self.product, self.factors = sum(dense(left.T @ right) for left, right in self.factors), []
+            ((left, right),), self.factors = self.factors, []
+            self.product = dense(unit_scores.products(b)) + dense(left.T @ right)
         elif squares.units is None:
-            self.product, self.factors = scores.T.tocsr() @ weighted, self.factors[1:]
+            self.product = unit_scores.products(b)
+        else:
+            self.factors.append((scores, unit_scores.weighted(b)))
 
     @property
     def height(self) -> int:
@@ -88,6 +109,6 @@ class ExpectedShares:
         linear = b * (self.scores.picked(effects, unit, columns) - picked(self.centres, effects, stratum, columns))
         linear -= k * picked(self.excess, effects, stratum, columns)
         pairs = [(left @ effects, right @ effects) for left, right in self.factors]
-        pairs += [] if self.product is None else [(effects, self.product @ effects)]
+        pairs += [] if self.product is None else [(effects, (effects.T @ self.product.T).T)]
         quadratic = np.sum([np.einsum("ik,ik->k", *pair) for pair in pairs], axis=0)
         return b * (1 - 2 * k) + k**2 * self.sizes[stratum] + 2 * linear + quadratic[columns]

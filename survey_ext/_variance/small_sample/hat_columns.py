@@ -8,18 +8,21 @@ import numpy as np
 
 from survey_ext import _limits
 from survey_ext._arrays.grouping import Grouping, by_value
-from survey_ext._arrays.sparse import dense
+from survey_ext._arrays.sparse import dense, side_by_side
 from survey_ext._arrays.types import Floats, Ints
 from survey_ext._design.influence import StepScores
 from survey_ext._variance.small_sample.expectation import UnitScores
 from survey_ext._variance.small_sample.matrices import BLOCK, Matrix, scaled, summed
 from survey_ext._weighting.chain import Chain
 
+_FEW_PARAMETERS = 500
+
 
 class HatColumns:
     """If row j alone has a gradient, of 1, then u = w_j (e_j + scores @ effects_j): the backward pass of one row.
 
-    Rows that the steps' parameters move alike have the same effects, and are one *pattern*.
+    Rows that the steps' parameters move alike have the same effects, and are one *pattern*. Rows without weight
+    hold no variance, and join any pattern.
     """
 
     def __init__(self, chain: Chain) -> None:
@@ -36,9 +39,14 @@ class HatColumns:
             if derivative.carry is not None:
                 carry, later = carry * derivative.carry, [scaled(own, derivative.carry) for own in later]
             later.append(score)
+        self._parameters = np.cumsum([own.shape[1] for own in self._moved])  # where each step's end
         # Rows of a matrix that differ have different products with an arbitrary vector.
         rng = np.random.default_rng(0)
-        self._patterns = by_value(sum((own @ rng.random(own.shape[1]) for own in self._moved), 0 * carry))
+        products = sum((own @ rng.random(own.shape[1]) for own in self._moved), 0 * carry)
+        weighted = np.flatnonzero(chain.final.has_weight)
+        patterns, codes = by_value(products[weighted]), np.zeros(len(products), np.intp)
+        codes[weighted] = patterns.codes
+        self._patterns, self._examples = Grouping(codes, patterns.size), weighted[patterns.first]
         self._only_block: list[tuple[Ints, Ints, Floats]] = []
 
     def _stored(self, matrix: Matrix) -> Matrix:
@@ -70,18 +78,27 @@ class HatColumns:
         patterns, width = self._patterns, max(1, BLOCK // max(self.equations, height, 1))
         of_row = patterns.codes[self._chain.weighting_cells.codes]
         if patterns.size <= width:
-            self._only_block.append((np.arange(len(of_row)), of_row, self._effects(patterns.first)))
+            self._only_block.append((np.arange(len(of_row)), of_row, self._effects(self._examples)))
             yield from self._only_block
             return
         order, starts = np.argsort(of_row, kind="stable"), np.arange(0, patterns.size, width)
         for start, rows in zip(starts, np.split(order, np.searchsorted(of_row[order], starts[1:])), strict=True):
-            yield rows, of_row[rows] - start, self._effects(patterns.first[start : start + width])
+            yield rows, of_row[rows] - start, self._effects(self._examples[start : start + width])
 
     def _effects(self, weighting_cells: Ints) -> Floats:
+        if not self.derivatives:
+            return np.zeros((0, len(weighting_cells)))
+        if self.is_dense or self._parameters[-1] > min(len(weighting_cells) // 4, _FEW_PARAMETERS):
+            return self._pulled([np.ascontiguousarray(dense(own[weighting_cells].T)) for own in self._moved])
+        # The pass is linear, so that of each parameter serves all the cells.
+        each = self._pulled(np.split(np.eye(self._parameters[-1]), self._parameters[:-1]))
+        return (side_by_side(self._moved)[weighting_cells] @ each.T).T
+
+    def _pulled(self, slopes: Sequence[Floats]) -> Floats:
+        """The backward pass, from the direct slopes in each step's parameters."""
         effects: list[Floats] = []
-        for derivative, moved, earlier in zip(self.derivatives, self._moved, self._earlier, strict=True):
-            slopes = np.ascontiguousarray(dense(moved[weighting_cells].T))
+        for derivative, own, earlier in zip(self.derivatives, slopes, self._earlier, strict=True):
             for coupling, effect in zip(earlier, effects, strict=True):
-                slopes += coupling @ effect
-            effects.append(derivative.pull(slopes))
-        return np.vstack([np.zeros((0, len(weighting_cells))), *effects])
+                own += coupling @ effect
+            effects.append(derivative.pull(own))
+        return np.vstack(effects)

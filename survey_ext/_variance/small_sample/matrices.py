@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from survey_ext._arrays.grouping import Grouping
-from survey_ext._arrays.sparse import one_hot, scale_rows
+from survey_ext._arrays.sparse import one_hot, row_length, scale_rows
 from survey_ext._arrays.types import Floats, Ints
 
 Matrix: TypeAlias = Any  # an array, or a CSR matrix
@@ -30,9 +30,16 @@ def summed(matrix: Matrix, by: Grouping | None) -> Matrix:
 
 def picked(left: Matrix, right: Floats, rows: Ints, columns: Ints) -> Floats:
     """(left @ right)[rows, columns], without the whole product where few of its entries are wanted."""
+    if left.shape[0] == 1:
+        return (left @ right)[0].take(columns, mode="clip")
     if left.shape[0] * right.shape[1] <= 4 * len(rows):
         return (left @ right)[rows, columns]
     if isinstance(left, np.ndarray):
         return np.einsum("ip,pi->i", left[rows], right[:, columns])
+    if length := row_length(left):
+        entries, values = (own.reshape(-1, length).take(rows, axis=0) for own in (left.indices, left.data))
+        if right.T.flags.c_contiguous:
+            return np.einsum("ip,ip->i", values, right.T.take(entries + columns[:, None] * len(right), mode="clip"))
+        return np.einsum("ip,ip->i", values, right[entries, columns[:, None]])
     own = left[rows].tocoo()
     return np.bincount(own.row, own.data * right[own.col, columns[own.row]], len(rows)).astype(float)
