@@ -14,6 +14,8 @@ from survey_ext._arrays.sparse import one_hot
 from survey_ext._arrays.types import Floats, Ints, Sparse
 from survey_ext._cached import cached_property
 
+_SHORT = 10_000  # items, below which narrow integers save less than their conversions cost
+
 
 class Grouping:
     """Item i belongs to group `codes[i]`, one of `size`."""
@@ -89,7 +91,7 @@ def cross(groupings: Sequence[Grouping], items: int) -> Grouping:
     if len(groupings) == 1:
         return compact(groupings[0].codes, groupings[0].size)[0]
     product = math.prod(grouping.size for grouping in groupings)
-    kind = np.int16 if product < 2**15 else np.int32 if product < 2**31 else np.int64
+    kind = np.int64 if product >= 2**31 or items < _SHORT else np.int16 if product < 2**15 else np.int32
     codes: Ints = groupings[0].codes.astype(kind)
     size = groupings[0].size
     for grouping in groupings[1:]:

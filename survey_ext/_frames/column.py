@@ -111,8 +111,9 @@ class Column:
             return _declared(whole, self.own_entry)
         if self.rows is not None:
             codes = whole.codes[self.rows].astype(np.intp, copy=False)
-            codes[self.rows < 0] = len(whole.values)
-            return Encoding(codes, whole.values, whole.ranks, whole.nullable or bool((self.rows < 0).any()))
+            if absent := bool(self.rows.min(initial=0) < 0):
+                codes[self.rows < 0] = len(whole.values)
+            return Encoding(codes, whole.values, whole.ranks, whole.nullable or absent)
         if not self.level_order:
             return Encoding(whole.codes, whole.values, None, whole.nullable)
         place = {key(label): rank for rank, label in enumerate(self.level_order)}
@@ -161,6 +162,11 @@ class Column:
             ordered = raw.ranks is not None or (entry is not None and self.is_numeric)
             self._factors[order] = Factor(codes, raw.values[kept[sequence]], has_null, ordered, entry)
         return self._factors[order]
+
+    @property
+    def has_null_level(self) -> bool:
+        """As `factor().has_null`, without putting the levels in order where the column has no null at all."""
+        return (self.entry is not None or self.encoding.nullable) and self.factor().has_null
 
     def levels(self, order: Order = "display") -> list[Any]:
         """The levels of `factor` but the null, and among them those of the codebook that no row has."""

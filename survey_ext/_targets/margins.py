@@ -71,6 +71,8 @@ def for_each_group(margin: Margin, by: tuple[Name, ...], table: Columns, verb: s
 
 def match_margin(margin: Margin, table: Columns, verb: str, fixed: int = 0) -> Matched:
     """Finds the margin's cell for each row of `table`, by label."""
+    if len(margin.columns) == 1 and (matched := _match_exactly(margin, table.column(margin.columns[0]), fixed)):
+        return matched
     known = len(margin.cells)
     labels, ranks, stacked = [], [], []
     unordered: tuple[Name, ...] = ()
@@ -105,6 +107,21 @@ def match_margin(margin: Margin, table: Columns, verb: str, fixed: int = 0) -> M
     return Matched(margin, layout, np.where(nulls, layout.size, cell[both.codes[known:]]))
 
 
+def _match_exactly(margin: Margin, column: Column, fixed: int) -> Matched | None:
+    """The common case: one column without a codebook, each of whose values is spelt as a target is."""
+    if column.entry is not None:
+        return None
+    (levels,), encoding = margin.labels, column.encoding
+    place = {level: j for j, level in enumerate(levels)}
+    if len(encoding.values) > len(levels) or None in (places := [*map(place.get, encoding.values.tolist())]):
+        return None
+    if (order := _level_order(levels, column.category_order())) is None:
+        layout = Layout(margin.columns, [list(levels)], np.arange(len(levels))[:, None], fixed, margin.columns)
+    else:
+        layout = Layout(margin.columns, [[levels[j] for j in order.tolist()]], order.argsort()[:, None], fixed)
+    return Matched(margin, layout, np.array([*places, len(levels)]).take(encoding.codes, mode="clip"))
+
+
 def _refuse_missing(margin: Margin, levels: list[Label], of_cell: Grouping, column: Column, verb: str) -> None:
     if (entry := column.entry) is None or not entry.has_missing:
         return
@@ -133,10 +150,12 @@ def _in_labels(targeted: list[Label], levels: Sequence[Any], context: str) -> li
 
 def _level_order(levels: Sequence[Label], categories: Sequence[Any] | None) -> Ints | None:
     """Category order for an ordered column, numeric order for numbers, else None."""
+    if categories is None and len(levels) and isinstance(key(code_of(levels[0])), str):
+        return None
     keys = [key(code_of(level)) for level in levels]
     if categories is not None:
         place = {key(category): i for i, category in enumerate(categories)}
         return np.argsort([place.get(k, len(place)) for k in keys], kind="stable")
     if all(isinstance(k, int | float) for k in keys):
-        return np.argsort(np.array(keys, object), kind="stable")
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.intp)  # type: ignore[arg-type]
     return None

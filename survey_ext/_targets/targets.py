@@ -58,7 +58,8 @@ class Margin:
                     "label in both the data and the targets."
                 )
         values = np.array(self.values, float)
-        if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+        if not 0 <= values.min() <= values.max() < np.inf:
+            bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
             shown = [f"{cell_name(self.columns, self.cells[j])} has {values[j]}" for j in bad[:5]]
             raise SurveyError(
                 f"{verb}: a target may not be negative, null or infinite, but {listing(shown, len(bad))}. "
@@ -107,7 +108,7 @@ class Targets:
     # The columns whose levels came in the row order of a table. A recipe does not keep it.
     arbitrary_order: tuple[Name, ...] = field(default=(), compare=False)
 
-    @property
+    @cached_property
     def columns(self) -> tuple[Name, ...]:
         return tuple(dict.fromkeys(name for margin in self.margins for name in margin.columns))
 
@@ -120,10 +121,18 @@ class Targets:
             margin.check(verb)
             if set(by) & set(margin.columns) and margin.columns[: len(by)] != by:
                 raise SurveyError(f"{verb}: the margin {margin.name!r} has only some of the columns of by=.")
-        if separate := [m for m in self.margins if m.columns[: len(by)] == by]:
+        if not by:
+            self.scaled(verb)
+        elif separate := [m for m in self.margins if m.columns[: len(by)] == by]:
             scale(separate, by, self.total, verb)
         if shared := [m for m in self.margins if m.columns[: len(by)] != by]:
             scale(shared, (), self.total, verb)
+
+    def scaled(self, verb: str) -> Scaled:
+        """For the whole sample as one pool."""
+        if "_scaled" not in vars(self):
+            vars(self)["_scaled"] = scale(self.margins, (), self.total, verb)
+        return vars(self)["_scaled"]
 
 
 def check_cell_count(cells: int, verb: str) -> None:

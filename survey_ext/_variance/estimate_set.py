@@ -135,21 +135,26 @@ class EstimateSet:
                 return self.n[:, None]
             counts = _stacked([own.rows_in(strata)[own.of_estimate] for own in domains])
             return self._counted.setdefault((units, strata), counts)
-        if units is None:  # rows that are in the same domains and stratum are counted together
+        kinds = units
+        if kinds is None:  # rows that are in the same domains and stratum are counted together
             parts = [part for own in domains for part in (own.groups, *own.masks, strata) if part is not None]
             kinds = domains[0].backend.crossing(parts)
-            sizes = Term([domains[0].backend.ones()], strata).sparse(domains[0].backend.ones(), kinds)
-        else:
-            kinds, sizes = units, one_hot(np.zeros(units.size, int), 1) if strata is None else _indicators(strata)
+
+        def by_stratum(present: Any) -> Any:
+            if units is None:
+                return present @ Term([domains[0].backend.ones()], strata).sparse(domains[0].backend.ones(), kinds)
+            groups = Grouping.single(units.size) if strata is None else strata
+            return groups.sum(present.T).T if isinstance(present, np.ndarray) else present @ _indicators(groups)
+
         present = [(own.rows_in(kinds) > 0).astype(float) for own in domains]
         if mix is None:
-            counts = _stacked([(rows @ sizes)[own.of_estimate] for rows, own in zip(present, domains, strict=True)])
+            counts = _stacked([by_stratum(rows)[own.of_estimate] for rows, own in zip(present, domains, strict=True)])
             return self._counted.setdefault((units, strata), counts)
         places = scipy_sparse().block_diag([one_hot(own.of_estimate, own.indicators.size) for own in domains], "csr")
         used = _pattern(abs(mix) @ places)
         # Combinations of the same domains are counted once. They have the same product with an arbitrary vector.
         alike = by_value(used @ np.random.default_rng(0).random(used.shape[1]))
-        return (_pattern(used[alike.first] @ _stacked(present)) @ sizes)[alike.codes]
+        return by_stratum(_pattern(used[alike.first] @ _stacked(present)))[alike.codes]
 
     def units_touched(self, units: Grouping | None, mix: Sparse | None = None) -> Ints:
         return self.units_by_stratum(units, None, mix).sum(axis=1).astype(np.int64)

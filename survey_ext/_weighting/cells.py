@@ -30,26 +30,30 @@ class Cells:
     of_row: Grouping
     table: Columns  # a row for each cell
     mass: Floats  # the sum of its base weights
+    crossed: tuple[Name, ...] | None = None  # the columns, if the cells are just their crossing, in its order
 
 
 def find_cells(table: Columns, names: Sequence[Name], base: Floats, by_weight: bool) -> Cells:
     """By the steps' columns, and by the base weight or else by whether it is zero."""
-    records = backend_of(base).records(table, names, [base], [base if by_weight else base == 0])
-    cells = _of_records(records, names, by_weight)
-    return Cells(records.grouping(cells), records.table.take(cells.first), cells.sum(records.sums[0]))
+    backend = backend_of(base)
+    records = backend.records(table, names, [base], [] if backend.in_memory else [base if by_weight else base == 0])
+    cells, crossed = _of_records(records, names, by_weight)
+    mass = cells.sum(records.sums[0])
+    return Cells(records.grouping(cells), records.table.take(cells.first), mass, tuple(names) if crossed else None)
 
 
-def _of_records(records: Records, names: Sequence[Name], by_weight: bool) -> Grouping:
+def _of_records(records: Records, names: Sequence[Name], by_weight: bool) -> tuple[Grouping, bool]:
+    """The cells, and whether they are just the crossing of the columns."""
     base, parts = records.sums[0], records.table.encodings(names)
     if records.counts is not None:  # an engine has grouped them already
-        return Grouping.each(len(base))
+        return Grouping.each(len(base)), False
     if by_weight:
         parts.append(by_value(base))
     elif base.min() == 0:
         parts.append(Grouping((base == 0).view(np.uint8), 2))
     if any(part.size > len(base) // 2 + 128 for part in parts):  # nothing to gain from grouping
-        return Grouping.each(len(base))
-    return cross(parts, len(base))
+        return Grouping.each(len(base)), False
+    return cross(parts, len(base)), all(part.size == 1 for part in parts[len(names) :])
 
 
 def has_many_weights(base: Any) -> bool:

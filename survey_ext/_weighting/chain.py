@@ -51,7 +51,8 @@ class Chain:
     def _start(self, cells: Cells) -> None:
         self.weighting_cells, self.mass = cells.of_row, cells.mass
         rows = self.weighting_cells.counts.astype(float)
-        self.final = WeightingCells(cells.table, rows, self.mass / rows, self.mass > 0, np.zeros(len(rows), bool))
+        nobody = np.zeros(len(rows), bool)
+        self.final = WeightingCells(cells.table, rows, self.mass / rows, self.mass > 0, nobody, cells.crossed)
         self._weights = Weights(
             Resamples(self.mass[:, None], lambda: rows[:, None], lambda: rows[:, None], lambda _: ""), None
         )

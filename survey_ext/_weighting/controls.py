@@ -48,7 +48,7 @@ class Controls:
         self.cells_are_finest = np.array_equal(self.cells.codes, np.arange(len(weighting_cells.rows)))
         table = weighting_cells.table if self.cells_are_finest else weighting_cells.table.take(self.examples)
         for name in dict.fromkeys((*by, *(() if skip else targets.columns))):
-            if table.factor(name).has_null:
+            if table.column(name).has_null_level:
                 can_skip = verb == "rake" and name not in by
                 remedy = ', or leave such rows alone with missing="skip"' if can_skip else ""
                 weighting_cells.refuse_nulls(name, weighting_cells.has_weight, verb, remedy)
@@ -83,8 +83,9 @@ class Controls:
         self.rescales = False
         if not self.matched:
             return
-        scaled = scale([m.margin for m in self.matched], by, targets.total, self.verb)
-        pool_of_cell = np.full(self.cells.size, -1)
+        margins = [matched.margin for matched in self.matched]
+        scaled = scale(margins, by, targets.total, self.verb) if by else targets.scaled(self.verb)
+        pool_of_cell = np.full(self.cells.size, -1) if by or skip else self.pools.codes
         for matched, amounts, pools in zip(self.matched, scaled.amounts, scaled.pools, strict=True):
             layout = matched.layout
             if layout.size > len(amounts):  # cells of the data that a merge puts with targeted ones
@@ -93,8 +94,9 @@ class Controls:
                 amounts = np.pad(amounts, (0, layout.size - len(amounts)))
             self._cell_pools.append(pools)
             self._amounts.append(amounts)
-            pool_of_cell = np.maximum(pool_of_cell, np.append(pools.codes, -1)[matched.cell_of])
-        if (pool_of_cell < 0).any():  # cells that every margin skips take the pool of their group
+            if by or skip:
+                pool_of_cell = np.maximum(pool_of_cell, np.append(pools.codes, -1)[matched.cell_of])
+        if skip and (pool_of_cell < 0).any():  # cells that every margin skips take the pool of their group
             groups = cross(self.weighting_cells.table.take(self.examples).encodings(by), self.cells.size)
             of_group = np.full(groups.size, -1)
             np.maximum.at(of_group, groups.codes, pool_of_cell)
@@ -110,17 +112,19 @@ class Controls:
         self.rescales = bool(all_skip.any()) and targets.total is not None
         kept = scaled.are_shares | (all_skip & (targets.total is None))
         self.fixed_total, self.kept_share = np.where(kept, 0, scaled.totals), kept.astype(float)
-        self.notes = scaled.notes
+        self.notes = [*scaled.notes]
         if (kept & ~scaled.are_shares).any():
             self.notes.append("Every margin skips some rows, so the targets act as shares; total= sets the sum.")
 
     def _levels(self) -> list[Levels]:
         levels = []
         for i, (matched, merged) in enumerate(zip(self.matched, self.merged, strict=True)):
-            of_cell = Grouping(np.append(merged.codes, merged.size)[matched.cell_of], merged.size + 1)
-            pools = self._cell_pools[i].take(merged.first)
+            codes, amounts, pools = matched.cell_of, self._amounts[i], self._cell_pools[i]
+            if self.collapse:
+                codes, amounts = np.append(merged.codes, merged.size)[codes], merged.sum(amounts)
+                pools = pools.take(merged.first)
             floating = self._skipping[i][pools.codes]
-            levels.append(Levels(of_cell, merged.sum(self._amounts[i]), pools, floating, (pools,)))
+            levels.append(Levels(Grouping(codes, merged.size + 1), amounts, pools, floating, (pools,)))
         return levels
 
     def changed(self, levels: list[Levels], notes: list[str], again: Callable[[Controls], Controls | None]) -> Controls:

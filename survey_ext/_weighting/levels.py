@@ -32,8 +32,13 @@ class Levels:
     within: tuple[Grouping, ...]  # of levels
 
     @cached_property
+    def floats(self) -> bool:
+        return bool(np.count_nonzero(self.floating))
+
+    @cached_property
     def _whole(self) -> Floats:
-        return self.pools.spread(self.pools.sum(self.amount))
+        sums = self.pools.sum(self.amount)
+        return sums if self.pools.size == 1 else self.pools.spread(sums)
 
     @cached_property
     def share(self) -> Floats:
@@ -60,8 +65,9 @@ class Levels:
 
     def wanted(self, totals: Floats, sums: Floats | None = None) -> Floats:
         """Each level's target from its pool's total; for floating levels, from the levels' current `sums`."""
-        fixed = self.amount[:, None] * (self.pools.spread(totals) / self._whole[:, None])
-        if sums is None or not self.floating.any():
+        of_pool = totals if len(totals) == 1 else self.pools.spread(totals)
+        fixed = self.amount[:, None] * (of_pool / self._whole[:, None])
+        if sums is None or not self.floats:
             return fixed
         floating = self.amount[:, None] * self._project(sums)
         if len(self.within) > 1:

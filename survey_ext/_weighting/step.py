@@ -68,7 +68,8 @@ class Weights:
 
     def times(self, factor: Floats) -> Weights:
         factor = factor if self.factor is None else self.factor * factor
-        return Weights(self.resamples, np.broadcast_to(factor, self.resamples.mass.shape))
+        shape = self.resamples.mass.shape
+        return Weights(self.resamples, factor if factor.shape == shape else np.broadcast_to(factor, shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,11 @@ class WeightingCells:
     base: Floats  # mean base weight; every row that a limit on weights could clip has just that
     has_weight: Mask
     ineligible: Mask
+    crossed: tuple[Name, ...] | None = None  # the columns, if the cells are just their crossing, in its order
 
     def after(self, fitted: FittedStep) -> WeightingCells:
+        if fitted.keeps is np.True_ and fitted.ineligible is np.False_:
+            return self
         return replace(self, has_weight=self.has_weight & fitted.keeps, ineligible=self.ineligible | fitted.ineligible)
 
     def unit_weights(self, weights: Weights) -> Floats:
@@ -116,9 +120,10 @@ class WeightingCells:
 
     def cells(self, names: tuple[Name, ...], among: Mask) -> tuple[Grouping, Ints]:
         """The classes of some columns that occur `among` the weighting cells, and a member of each. Others go to 0."""
-        cells = cross(self.table.encodings(names), len(self.rows))
+        finest = tuple(dict.fromkeys(names)) == self.crossed
+        cells = Grouping.each(len(self.rows)) if finest else cross(self.table.encodings(names), len(self.rows))
         if among.all():
-            return cells, cells.first
+            return cells, cells.codes if finest else cells.first
         used = cells.sum(among) > 0
         cells = Grouping(np.where(used, np.cumsum(used) - 1, 0)[cells.codes], int(used.sum()))
         members = np.flatnonzero(among)

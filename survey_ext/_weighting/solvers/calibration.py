@@ -211,7 +211,7 @@ class Solved(Calibrated):
     def target_slopes(self, slopes: Floats, effects: Floats) -> Floats | None:
         """The slopes in the equations' right sides are the multipliers of the backward pass."""
         controls, equations = self.controls, self.equations
-        if any(levels.floating.any() for levels in controls.levels):
+        if any(levels.floats for levels in controls.levels):
             return None  # the equations' own matrix then depends on the targets
         assert equations.of_total is not None
         multipliers = -effects[: len(equations.fixed)]

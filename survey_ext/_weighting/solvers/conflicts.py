@@ -61,7 +61,7 @@ class Conflict:
         merge = "combine sparse levels in the data and the targets"
         if self.controls.verb == "rake":
             merge = "merge sparse levels with collapse(min_count=...)"
-        skips = any(levels.floating.any() for levels in self.controls.levels)
+        skips = any(levels.floats for levels in self.controls.levels)
         return f"{opening} {merge}, {'fill in the null levels, ' * skips}or drop a margin."
 
     def _names(self, pair: tuple[int, int]) -> str:
@@ -72,7 +72,7 @@ class Conflict:
         controls = self.controls
         for overlap in find_overlaps(controls):
             first, second = overlap.sums([levels.amount for levels in controls.levels])
-            skips = any(controls.levels[m].floating.any() for m in overlap.margins)
+            skips = any(controls.levels[m].floats for m in overlap.margins)
             gap = np.abs(first - second)
             wrong = overlap.beyond_rounding(controls) if overlap.columns else (gap > 1e-9 * first) & (not skips)
             if not wrong.any():
@@ -136,7 +136,7 @@ class Conflict:
     def _confined_level(self, margin: int, other: int) -> str:
         """A level whose rows all lie in levels of another margin whose targets leave no room for it."""
         own, theirs = self.controls.levels[margin], self.controls.levels[other]
-        if own.floating.any() or theirs.floating.any():
+        if own.floats or theirs.floats:
             return ""
         used = np.flatnonzero(self.mass > 0)
         used = used[cross([own.of_cell.take(used), theirs.of_cell.take(used)], len(used)).first]

@@ -41,7 +41,7 @@ def build_equations(controls: Controls, numbers: Sequence[Floats] = (), totals: 
     """The margins' equations, and those of numeric columns (a value for each cell) with known totals."""
     pool_count = controls.pools.size
     blocks, shares, pools = [], [], []
-    complete = [x for x in controls.levels if not x.floating.any()]
+    complete = [x for x in controls.levels if not x.floats]
     if complete:
         offsets = np.cumsum([0, *(len(x.share) for x in complete)])
         columns = np.column_stack([x.of_cell.codes for x in complete]) + offsets[:-1]
@@ -49,7 +49,7 @@ def build_equations(controls: Controls, numbers: Sequence[Floats] = (), totals: 
         shares += [x.share for x in complete]
         pools += [x.pools.codes for x in complete]
     for x in controls.levels:
-        if x.floating.any():  # s - t × H s = 0, as in Levels
+        if x.floats:  # s - t × H s = 0, as in Levels
             own = one_hot(x.of_cell.codes, x.of_cell.size)[:, :-1]
             groups, scaled = x.projection
             blocks.append(own - (own @ groups) @ scale_rows(scaled, x.amount).T)

@@ -218,7 +218,7 @@ class RakedWithinLimits(Solved):
 
     def _solve(self, controls: Controls, weights: Weights, start: Floats | None = None, steps: int = 0) -> Solution:
         """Starts from the fit without limits, unless rows are skipped: the passes then end in another form."""
-        if start is None and controls.households is None and not any(x.floating.any() for x in controls.levels):
+        if start is None and controls.households is None and not any(x.floats for x in controls.levels):
             mass = controls.by_cell(weights.mass)
             swept = Sweeper(controls.levels).run(mass, controls.totals(mass), _CYCLES_BEFORE_NEWTON, TOLERANCE)
             start, steps = np.nan_to_num(np.log(controls.to_weighting_cells(swept.factor[:, 0]))), swept.cycles

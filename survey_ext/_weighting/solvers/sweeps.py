@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from survey_ext._arrays.sparse import one_hot, side_by_side
 from survey_ext._arrays.types import Floats, Sparse
 from survey_ext._cached import cached_property
 from survey_ext._weighting.levels import Levels
+
+_SMALL_GRID = 1 << 15  # entries, up to which one product takes less time than the calls that it replaces
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,20 +49,23 @@ class Sweeper:
         """At most `cycles` cycles, ending early once every column moves by less than `tolerance`."""
         block = mass.shape[1]
         shape = (-1,) if block == 1 else (-1, block)  # vectors are quicker than one-column matrices
-        goals = {margin: _MarginTargets(margin, totals, shape) for margin in self.margins}
+        steps = [[_Pass(margin, of_row, totals, shape) for margin, of_row in bundle] for bundle in self.bundles]
         weights = self._weights(mass.reshape(shape))
         passes: list[Floats] = []
-        for cycle in range(1, cycles + 1):  # noqa: B007
+        for cycle in range(1, cycles + 1):
             factors = []
-            for index, bundle in enumerate(self.bundles):
-                sums, change = weights.sums(index), None
-                for margin, of_row in bundle:
-                    factors.append(goals[margin].factor(of_row.sum(sums if change is None else sums * change)))
-                    step = of_row.spread(factors[-1])
-                    change = step if change is None else np.multiply(change, step, out=step)
-                assert change is not None
+            for index, (first, *others) in enumerate(steps):
+                sums = weights.sums(index)
+                factors.append(first.factor(sums))
+                change = factors[-1][first.codes]
+                for step in others:
+                    factors.append(step.factor(sums * change))
+                    change *= factors[-1][step.codes]
                 weights.multiply(index, change)
             passes += factors * record
+            # A cycle is not the last while its first pass moves much, which spares a look at the others.
+            if block == 1 and cycle < cycles and abs(factors[0][0] - 1) > tolerance:
+                continue
             miss = np.abs(np.concatenate(factors) - 1).max(axis=0).reshape(-1)
             if not (miss > tolerance).any():
                 break
@@ -66,9 +73,9 @@ class Sweeper:
 
     def _weights(self, mass: Floats) -> _WeightsByCell:
         sizes = [table.size for table in self.tables]
-        return (_WeightsOnGrid if len(sizes) == 2 and sizes[0] * sizes[1] <= 4 * self.cells else _WeightsByCell)(
-            self.tables, mass
-        )
+        room = max(4 * self.cells, _SMALL_GRID if mass.ndim == 1 else 0)
+        kind = _WeightsOnGrid if len(sizes) == 2 and sizes[0] * sizes[1] <= room else _WeightsByCell
+        return kind(self.tables, mass)
 
     @cached_property
     def _designs(self) -> list[tuple[Sparse, Sparse]]:
@@ -105,14 +112,16 @@ class Sweeper:
         width = sum(len(margin.amount) for margin in self.margins)
         if max(width, *(table.size for table in self.tables)) > 500 or len(self.tables) > 3:
             return None
-        designs = [np.hstack([np.eye(x.size)[x.codes, :-1] for _, x in bundle]) for bundle in self.bundles]
-        blocks = {}
-        for i, first in enumerate(self.tables):
-            blocks[i, i] = designs[i].T @ (designs[i] * first.sum(weights)[:, None])
-            for j, second in enumerate(self.tables[:i]):
-                blocks[i, j] = designs[i].T @ _joint(first, second, weights) @ designs[j]
-                blocks[j, i] = blocks[i, j].T
-        return np.block([[blocks[i, j] for j in range(len(designs))] for i in range(len(designs))])
+        products, done, start = np.empty((width, width)), list[tuple[Grouping, Floats, slice]](), 0
+        for table, bundle in zip(self.tables, self.bundles, strict=True):
+            design = np.concatenate([np.arange(x.size - 1)[:, None] == x.codes for _, x in bundle], dtype=float)
+            own = slice(start, start := start + len(design))
+            products[own, own] = (design * table.sum(weights)) @ design.T
+            for other_table, other_design, other in done:
+                products[own, other] = design @ _joint(table, other_table, weights) @ other_design.T
+                products[other, own] = products[own, other].T
+            done.append((table, design, own))
+        return products
 
 
 def _bundle(margins: Sequence[Levels], cells: int) -> list[list[Levels]]:
@@ -170,30 +179,38 @@ class _WeightsOnGrid(_WeightsByCell):
 
     def _start(self, mass: Floats) -> None:
         first, second = self.tables
-        self.grids = np.stack([_joint(first, second, column) for column in mass.reshape(len(mass), -1).T])
+        if mass.ndim == 1:
+            self.grids = _joint(first, second, mass)
+        else:
+            self.grids = np.stack([_joint(first, second, column) for column in mass.T])
 
     def sums(self, bundle: int) -> Floats:
-        other = np.ascontiguousarray(self.scales[1 - bundle].T).reshape(len(self.grids), -1)
-        sums = np.einsum("bij,bi->bj" if bundle else "bij,bj->bi", self.grids, other)
-        return self.scales[bundle] * sums.T.reshape(self.scales[bundle].shape)
+        other = self.scales[1 - bundle]
+        if other.ndim == 1:
+            return self.scales[bundle] * (other @ self.grids if bundle else self.grids @ other)
+        sums = np.einsum("bij,bi->bj" if bundle else "bij,bj->bi", self.grids, np.ascontiguousarray(other.T))
+        return self.scales[bundle] * sums.T
 
 
-class _MarginTargets:
-    """What one margin's levels must sum to. The skipped level, and any without a target, are left alone."""
+class _Pass:
+    """One margin on its bundle's table. The skipped level, and any without a target, are left alone."""
 
-    def __init__(self, margin: Levels, totals: Floats, shape: tuple[int, ...]) -> None:
-        self.margin, self.totals, self.shape = margin, totals, shape
-        self.floats = bool(margin.floating.any())
+    def __init__(self, margin: Levels, of_row: Grouping, totals: Floats, shape: tuple[int, ...]) -> None:
+        self.margin, self.codes, self.totals, self.shape = margin, of_row.codes, totals, shape
+        self._sum: Any = of_row.sum if len(shape) > 1 else partial(np.bincount, of_row.codes, minlength=of_row.size)
         self._set_wanted(None)
 
     def _set_wanted(self, sums: Floats | None) -> None:
         wanted = np.zeros((self.margin.of_cell.size, self.totals.shape[1]))
         wanted[:-1] = self.margin.wanted(self.totals, sums)
-        self.alone = (wanted == 0).reshape(self.shape)
-        self.wanted = wanted.reshape(self.shape) + self.alone
+        self.wanted = wanted.reshape(self.shape)
+        self.alone = -1 if np.count_nonzero(wanted) == wanted[:-1].size else self.wanted == 0
+        self.wanted[self.alone] = 1
 
-    def factor(self, achieved: Floats) -> Floats:
-        if self.floats:
+    def factor(self, weights: Floats) -> Floats:
+        """By level, from the weights of the table's rows."""
+        achieved = self._sum(weights)
+        if self.margin.floats:
             self._set_wanted(achieved[:-1].reshape(-1, self.totals.shape[1]))
         achieved[self.alone] = 1
         return self.wanted / achieved

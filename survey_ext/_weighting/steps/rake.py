@@ -112,6 +112,6 @@ class Rake(Step):
         if self.equal_within:
             return Solved(controls, weights, Distance("raking"))
         # Where rows are skipped, the margins leave their weight open: only the passes themselves settle it.
-        if self.cycles or any(levels.floating.any() for levels in controls.levels):
+        if self.cycles or any(levels.floats for levels in controls.levels):
             return Passes(controls, weights, self.cycles)
         return Raked(controls, weights)
