@@ -15,7 +15,7 @@ from survey_ext._arrays.slots import gram_by_slots
 from survey_ext._arrays.sparse import dense, scale_rows
 from survey_ext._arrays.types import Floats, Ints, Sparse
 from survey_ext._cached import Recent, cached_property
-from survey_ext._sums.backend import Backend
+from survey_ext._sums.backend import Backend, WantedSums
 from survey_ext._sums.memory import backend_of
 from survey_ext._sums.terms import Gradient, Term
 
@@ -92,6 +92,8 @@ class Influence:
 
     def sums(self, by: Grouping | None) -> Floats:
         """The totals of u by group, or u itself."""
+        if by is not None and not self.backend.in_memory:
+            self.backend.prepare(wanted_by_group(self.gradient, self.weights, [own for own, _ in self.steps], by))
         totals = self.gradient.sums(by or Grouping.each(len(self.weights)), self.weights)
         for scores, effects in self.steps:
             totals += self.backend.spread_sums(scores.matrix, effects, scores.cells, by, scores.scale)
@@ -118,9 +120,15 @@ class Influence:
             return result, result.diagonal() if full else result
         gradient, scores = self.gradient, [own for own, _ in self.steps]
         if by is None:
-            result, magnitude = gradient.squares(c * self.weights**2, full)
+            squared_weights, scales = c * self.weights**2, [c * s.scale * self.weights for s in scores]
+            pairs = list(zip(scores, scales, strict=True))
+            wanted = [term.wanted(own, s.cells, s.matrix) for s, own in pairs for term in gradient.terms]
+            if not self.backend.in_memory and not full and gradient.mixes_groups_only:
+                wanted += [replace(term.wanted(squared_weights), squared=True) for term in gradient.terms]
+            self.backend.prepare(wanted)
+            result, magnitude = gradient.squares(squared_weights, full)
             unmixed = Gradient(gradient.terms)
-            crossed = [unmixed.cross(s.matrix, s.cells, c * s.scale * self.weights) for s in scores]
+            crossed = [unmixed.cross(s.matrix, s.cells, own) for s, own in pairs]
             inner = [[s.products(t, c) for t in scores] for s in scores]
         else:
             direct, summed = gradient.unmixed(self.weights, by), [s.by_unit(by) for s in scores]
@@ -143,6 +151,16 @@ class Influence:
             result = result + part + part.T
             magnitude = magnitude + _added(inner[r][r].diagonal() for r in own) @ effects**2
         return result, magnitude
+
+
+def wanted_by_group(
+    gradient: Gradient, weights: Floats, scores: Sequence[StepScores], by: Grouping
+) -> list[WantedSums]:
+    """The sums that `Influence.sums` asks of an engine."""
+    backend = backend_of(weights)
+    few = [own for own in scores if by.size * own.matrix.shape[1] <= backend.room]
+    through_steps = [WantedSums([own.scale], by, own.cells, backend.ones(), own.matrix) for own in few]
+    return [*(term.wanted(weights, by) for term in gradient.terms), *through_steps]
 
 
 def _added(parts: Iterable[Any]) -> Any:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, cast
 
 import narwhals as nw
 import numpy as np
@@ -207,8 +207,7 @@ class EngineGlm(Statistic):
         return Gradient(terms, scipy_sparse().csr_array(self._inverse @ np.hstack(parts) / self.weight_sum))
 
     def _of_rows(self, of_cells: Grouping) -> Grouping:
-        cells: Any = self.data.cells
-        return EngineGrouping(cells.backend, cells.keys, of_cells.codes[cells.of_key], of_cells.size)
+        return cast(EngineGrouping, self.data.cells).coarser(of_cells)
 
     def deviations(self, block: Block) -> Floats:
         shared = None if self.family == "gaussian" or len(self._centred) == 1 else self._inverse

@@ -39,10 +39,9 @@ class Ratios(Statistic):
         self.domains = Domains.of(masks, groups, selection.backend)
         self.bottoms = self.domains.indicators if bottoms is None else Term(bottoms, groups)
         self.place = self.domains.of_estimate if bottoms is None else np.arange(self.bottoms.size)
-        tops = Term(tops).variables
-        # An engine makes both sums in one pass.
-        terms = [self.bottoms.variables, tops] if selection.backend.in_memory else [[*self.bottoms.variables, *tops]]
-        totals = np.concatenate([Term(own, groups).totals(self.weights) for own in terms])
+        terms = self.bottoms, Term(tops, groups)
+        selection.backend.prepare([*(own.wanted(self.weights) for own in terms), self.domains.indicators.wanted(None)])
+        totals, tops = np.concatenate([own.totals(self.weights) for own in terms]), terms[1].variables
         self.size = totals[self.place]
         self.value = ratio(totals[self.bottoms.size :], self.size, np.nan)
         self._inputs = selection, tops, bottoms or masks

@@ -22,6 +22,10 @@ def is_remote(frame: Any) -> bool:
     return _library(frame) in ("duckdb", "pyspark") and hasattr(frame, "columns")
 
 
+def is_spark(frame: Any) -> bool:
+    return _library(frame) == "pyspark"
+
+
 def _names(plan: Any) -> list[str]:
     return plan.collect_schema().names() if isinstance(plan, pl.LazyFrame) else list(plan.columns)
 

@@ -7,6 +7,7 @@ keeps to those and to `Backend` runs on both. Whatever else is done to an engine
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,6 +40,40 @@ class Records:
     def grouping(self, groups: Grouping) -> Grouping:
         """From a grouping of the records to one of the rows."""
         return groups
+
+
+@dataclass(frozen=True, eq=False)
+class WantedSums:
+    """The arguments of `Backend.sparse_sums`, of `totals` where there is no `by`, or with a matrix of `cross`."""
+
+    variables: Variables
+    groups: Grouping | None
+    by: Grouping | None
+    weights: Floats | None
+    matrix: Sparse | None = None
+    squared: bool = False  # for `squares`
+
+    @property
+    def count(self) -> int:
+        return 1 if self.groups is None else self.groups.size
+
+    @property
+    def height(self) -> int:
+        """The number of rows of the result."""
+        return self.matrix.shape[1] if self.matrix is not None else 1 if self.by is None else self.by.size
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.count > 1 or (self.by is not None and self.by.size > 1)
+
+    @property
+    def weighted(self) -> list[Floats]:
+        variables = [x * x for x in self.variables] if self.squared else self.variables
+        return [x if self.weights is None else self.weights * x for x in variables]
+
+    def same_as(self, other: WantedSums) -> bool:
+        mine, theirs = ((own.groups, own.by, own.weights, own.matrix, *own.variables) for own in (self, other))
+        return (len(mine), self.squared) == (len(theirs), other.squared) and all(map(operator.is_, mine, theirs))
 
 
 class Backend(ABC):
@@ -77,6 +112,9 @@ class Backend(ABC):
     def same_values(self, first: Columns, second: Columns, names: Sequence[Name], skip_nulls: bool) -> bool:
         """Whether two tables of one length hold the same rows, to judge by some columns."""
 
+    def prepare(self, wanted: Sequence[WantedSums]) -> None:  # noqa: B027
+        """Says which sums are about to be asked for, so that an engine can make them in one reading of the rows."""
+
     def require_rows(self, what: str) -> None:  # noqa: B027
         """Refuses, unless the rows are in memory."""
 
@@ -97,15 +135,15 @@ class Backend(ABC):
     def totals(self, variables: Variables, groups: Grouping | None, weights: Floats | None) -> Floats:
         """Σ weights × variable over all rows."""
 
+    @abstractmethod
     def squares(self, variables: Variables, groups: Grouping | None, weights: Floats) -> Floats:
         """Σ weights × variable² over all rows."""
-        return self.totals([x * x for x in variables], groups, weights)
 
+    @abstractmethod
     def cross(
         self, variables: Variables, groups: Grouping | None, matrix: Sparse, by: Grouping, weights: Floats
     ) -> Floats:
         """`matrix.T @ sums`, without those sums as an array."""
-        return dense(matrix.T @ self.sparse_sums(variables, groups, by, weights))
 
     @abstractmethod
     def products(

@@ -1,10 +1,13 @@
-"""Sums over rows that stay in streaming polars, DuckDB or Spark. Each is one query, and only its result comes out."""
+"""Sums over rows that stay in an engine. They are made by queries, of which only the results come out.
+
+This is all that DuckDB needs. streamed.py has what is quicker on polars, and spark.py on Spark.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import narwhals as nw
@@ -12,21 +15,22 @@ import numpy as np
 import polars as pl
 
 from survey_ext import _limits
-from survey_ext._arrays.grouping import Grouping, compact
-from survey_ext._arrays.sparse import from_rows, scipy_sparse, side_by_side
-from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._arrays.grouping import Grouping
+from survey_ext._arrays.slots import Slots
+from survey_ext._arrays.sparse import dense, scipy_sparse, side_by_side
+from survey_ext._arrays.types import Floats, Sparse
 from survey_ext._errors import SurveyError, plural
 from survey_ext._frames.labels import Name
 from survey_ext._frames.planned import PlannedTable, projected
 from survey_ext._frames.table import Table
-from survey_ext._sums.backend import Backend, Records
+from survey_ext._sums.backend import Backend, Records, WantedSums
 from survey_ext._sums.expressions import EngineGrouping, EngineVariable, Keys, filled, frame_for, needs_of, new_name
-from survey_ext._sums.memory import NOT_NUMBERS, Memory, checked_weights, open_backend
-from survey_ext._sums.queries import ROWS, collect, grouped, in_batches
+from survey_ext._sums.memory import NOT_NUMBERS, checked_weights, open_backend
+from survey_ext._sums.queries import ROWS, collect, grouped, grouped_by_each
 
-_COLUMNS_A_PASS = 24
-_STREAMED_COLUMNS, _BUFFERED = 27, 30_000_000  # columns; values
-_BINS = 6_000_000  # of a dense table of sums
+_COLUMNS_A_PASS, _SUMS_BY_EACH = 24, 24
+_KEPT = 100  # prepared sums
+_SMALL_TABLE = 200_000  # of sums by cell and group, up to which one query beats one for each slot
 _SAS_ZERO = 1e-78  # transport files give 5.4e-79 for zero
 
 
@@ -48,24 +52,28 @@ class Engine(Backend):
     """Its variables and groupings are those of `expressions`."""
 
     in_memory, room = False, _limits.PUSHED_SUMS // 8
+    _sums_a_query, _has_grouping_sets = 1000, True
 
     def __init__(self, table: PlannedTable) -> None:
-        self.table, self._streams = table, isinstance(table.plan, pl.LazyFrame)
+        self.table, self._ones = table, EngineVariable(self, nw.lit(1.0, nw.Float64))
         self._outcomes: list[tuple[str, Name, EngineVariable]] = []
+        self._prepared: list[tuple[WantedSums, Any]] = []
 
     def grouped_sums(self, keys: Mapping[str, Any], variables: Sequence[Any], what: str) -> tuple[pl.DataFrame, Floats]:
         """The keys' combinations with their numbers of rows, and the sums as (combinations × variables)."""
+        if not keys and not variables:
+            return pl.DataFrame({ROWS: [len(self.table)]}), np.zeros((1, 0))
         sums = {new_name(): variable.expr for variable in variables}
         frame = frame_for(self.table, [*keys.values(), *variables])
         found = grouped(self.table, frame, {name: key.expr for name, key in keys.items()}, sums, what)
         if found[ROWS].sum() != len(self.table):
-            raise _unstable()
+            raise unstable()
         values = found.select(list(sums)).to_numpy() if sums else np.zeros((found.height, 0))
         if not np.isfinite(values).all():
             self._refuse_infinite(variables)
         return found.drop(list(sums)), values
 
-    def _refuse_infinite(self, variables: Sequence[EngineVariable]) -> None:
+    def _refuse_infinite(self, variables: Sequence[Any]) -> None:
         """Outcomes are checked only once a sum shows the need, which saves a pass."""
         for verb, name, outcome in self._outcomes:
             infinite = outcome.map(lambda own: (~own.is_finite()).cast(nw.Float64))
@@ -85,7 +93,7 @@ class Engine(Backend):
         return number.map(lambda own: nw.when(~entry.missing_among(own)).then(own)) if entry.has_missing else number
 
     def ones(self) -> Any:
-        return EngineVariable(self, nw.lit(1.0, nw.Float64))
+        return self._ones
 
     def grouping(self, codes: Any, size: int) -> Grouping:
         name, each = new_name(), np.arange(size)
@@ -148,69 +156,87 @@ class Engine(Backend):
         if not self.has_few_values(table, [name], _limits.PUSHED_VALUES):
             raise self.table.refusal(f"{verb} needs each row's own value of {name!r}, which has too many to group by")
 
+    def prepare(self, wanted: Sequence[WantedSums]) -> None:
+        """The latest results are kept, as far as there is room."""
+        new = [own for own in wanted if self._known(own) is None]
+        sizes = np.cumsum([sums.size for _, sums in reversed(self._prepared[-_KEPT:])])
+        kept = int((sizes <= self.room).sum())
+        self._prepared = [*self._prepared[len(self._prepared) - kept :], *zip(new, self._make(new), strict=True)]
+
+    def _known(self, wanted: WantedSums) -> Any:
+        return next((sums for own, sums in self._prepared if own.same_as(wanted)), None)
+
+    def _sums_for(self, wanted: WantedSums) -> Any:
+        return self._make([wanted])[0] if (known := self._known(wanted)) is None else known.copy()
+
+    def _make(self, wanted: Sequence[WantedSums]) -> list[Any]:
+        """A sparse matrix for each, or for `cross` an array."""
+        forms = [_slots_for(own) for own in wanted]
+        parts = [[own] if form is None else _by_slot(own, form) for own, form in zip(wanted, forms, strict=True)]
+        sums, found = self._summed([part for own in parts for part in own]), []
+        for own, form, each in zip(wanted, forms, parts, strict=True):
+            if form is not None:
+                found.append(form.to_columns @ np.vstack([dense(sums[part]) for part in each]))
+            else:
+                found.append(sums[own] if own.matrix is None else dense(own.matrix.T @ sums[own]))
+        return found
+
+    def _summed(self, wanted: Sequence[WantedSums]) -> dict[WantedSums, Sparse]:
+        """Without their matrices. Sums by the same groupings share a query, and a few small tables all share one."""
+        alike: dict[tuple[Grouping | None, Grouping | None], list[WantedSums]] = {}
+        for own in wanted:
+            alike.setdefault((own.by, own.groups), []).append(own)
+        variables = {groupings: [x for own in some for x in own.weighted] for groupings, some in alike.items()}
+        small = all(math.prod(_shape(groupings)) <= _SMALL_TABLE for groupings in alike)
+        if self._has_grouping_sets and len(alike) > 1 and small and sum(map(len, variables.values())) <= _SUMS_BY_EACH:
+            tables = self._by_each(variables)
+        else:
+            tables = (self._by(own, *groupings) for groupings, own in variables.items())
+        return {
+            own: side_by_side([next(each) for _ in own.variables])
+            for some, each in zip(alike.values(), tables, strict=True)
+            for own in some
+        }
+
+    def _by_each(self, variables: Mapping[Any, Sequence[Any]]) -> Iterator[Iterator[Sparse]]:
+        """`_by` for several pairs of groupings, in one query."""
+        keys: dict[str, Any] = {}
+        for by, groups in variables:
+            first, second = (EngineVariable(self, nw.lit(0)) if own is None else own.codes for own in (by, groups))
+            keys[new_name()] = first * _shape([groups])[0] + second
+        sums = [{new_name(): x for x in own} for own in variables.values()]
+        every = {name: x for own in sums for name, x in own.items()}
+        found = grouped_by_each(
+            frame_for(self.table, [*keys.values(), *every.values()]),
+            {name: key.expr.cast(nw.Int64) for name, key in keys.items()},
+            {name: x.expr for name, x in every.items()},
+        )
+        for key, shape, own in zip(keys, map(_shape, variables), sums, strict=True):
+            table = found.drop_nulls(key)
+            if table[ROWS].sum() != len(self.table):
+                raise unstable()
+            if not np.isfinite(values := table.select(list(own)).to_numpy()).all():
+                self._refuse_infinite(list(own.values()))
+            places = np.divmod(table[key].to_numpy(), shape[1])
+            yield iter([scipy_sparse().csr_array((each, places), shape=shape) for each in values.T])
+
     def _by(self, variables: Sequence[Any], *groupings: Grouping | None) -> Iterator[Sparse]:
         """Each variable's sums by two groupings, in batches that keep the table of sums small."""
-        shape = tuple(1 if own is None else own.size for own in groupings)
+        shape = _shape(groupings)
         codes = {new_name(): None if own is None else own.codes for own in groupings}
         keys = {name: own for name, own in codes.items() if own is not None and own.needs}  # type: ignore[attr-defined]
-        if keys and self._streams and shape[0] * shape[1] <= _BINS:
-            yield from self._in_bins(variables, groupings, shape)
-            return
-        width = max(1, _limits.PUSHED_SUMS // 2 // min(shape[0] * shape[1], len(self.table)))
+        width = max(1, min(_limits.PUSHED_SUMS // 2 // min(shape[0] * shape[1], len(self.table)), self._sums_a_query))
         for start in range(0, len(variables), width):
             found, sums = self.grouped_sums(
                 keys, variables[start : start + width], "weighting cell or cluster, and group"
             )
             if any(found[name].has_nulls() for name in keys):
-                raise _unstable()
+                raise unstable()
             places = tuple(
                 found[name].to_numpy() if name in keys else np.full(found.height, _constant(own))
                 for name, own in zip(codes, groupings, strict=True)
             )
             yield from (scipy_sparse().csr_array((own, places), shape=shape) for own in sums.T)
-
-    def _stream(
-        self, codes: Sequence[Any], variables: Sequence[Any], work: Callable[..., None], as_read: Sequence[Any] = ()
-    ) -> None:
-        """On polars, calls `work(*codes, frame)` on each batch of rows.
-
-        The frame has the variables as floats with zero for null, and then those `as_read`, which is much quicker.
-        """
-        places = {new_name(): own.expr.cast(nw.Int64) for own in codes}
-        numbers = {new_name(): own.expr.cast(nw.Float64).fill_null(0.0) for own in variables}
-        numbers |= {new_name(): own.expr for own in as_read}
-        frame = frame_for(self.table, [*codes, *variables, *as_read]).with_columns(**places, **numbers)
-
-        def add(batch: pl.DataFrame) -> None:
-            if any(batch[name].has_nulls() for name in places):
-                raise _unstable()
-            with np.errstate(invalid="ignore", over="ignore"):  # the caller checks its sums
-                work(*(batch[name].to_numpy() for name in places), batch.drop(*places))
-
-        if in_batches(frame.select(*places, *numbers).to_native(), add) != len(self.table):
-            raise _unstable()
-
-    @property
-    def _columns_a_pass(self) -> int:
-        """polars holds a few million rows of a stream in its buffers, so a long one is kept narrow."""
-        return max(_STREAMED_COLUMNS, _BUFFERED // len(self.table))
-
-    def _codes(self, groups: Grouping | None) -> Any:
-        return EngineVariable(self, nw.lit(0)) if groups is None else groups.codes
-
-    def _in_bins(self, variables: Sequence[Any], groupings: Sequence[Any], shape: tuple[int, ...]) -> Iterator[Sparse]:
-        def add(sums: Floats, first: Ints, second: Ints, batch: pl.DataFrame) -> None:
-            bins = first * shape[1] + second
-            for total, column in zip(sums, batch.get_columns(), strict=True):
-                np.add.at(total, bins, column.to_numpy())
-
-        for start in range(0, len(variables), width := min(2 * _BINS // (shape[0] * shape[1]), self._columns_a_pass)):
-            own = variables[start : start + width]
-            sums = np.zeros((len(own), shape[0] * shape[1]))
-            self._stream([*map(self._codes, groupings)], own, partial(add, sums))
-            if not np.isfinite(sums).all():
-                self._refuse_infinite(own)
-            yield from (scipy_sparse().csr_array(each.reshape(shape)) for each in sums)
 
     def replicated(
         self, variables: Sequence[Any], groups: Grouping | None, weights: Sequence[Any], null: float = 0.0
@@ -219,35 +245,15 @@ class Engine(Backend):
         size = 1 if groups is None else groups.size
         if len(variables) * size * len(weights) > _limits.PUSHED_SUMS:
             raise self.table.refusal(f"{len(variables) * size:,} sums in each of {len(weights):,} replicates are many")
-        if not self._streams:
-            weights = [filled(own, null) for own in weights]
-            variables = [x.named() if x.needs else x for x in variables]
-            sums = self.totals([x * own for x in variables for own in weights], groups, None)
-            return sums.reshape(len(variables), len(weights), size).transpose(0, 2, 1).reshape(-1, len(weights))
-        if len(weights) > (most := self._columns_a_pass):
-            parts = (weights[start : start + most] for start in range(0, len(weights), most))
-            return np.hstack([self.replicated(variables, groups, own, null) for own in parts])
-        totals = np.zeros((len(variables) * size, len(weights)))
+        return self._replicated(variables, groups, weights, null)
 
-        def add(group: Ints, batch: pl.DataFrame) -> None:
-            values = batch[:, : len(variables)].to_numpy()
-            block = batch[:, len(variables) :].to_numpy(order="fortran" if groups is None else "c")
-            if block.dtype.kind not in "iuf":
-                block = block.astype(float)
-            if block.dtype.kind == "f" and np.isnan(block.sum()):
-                block = np.where(np.isnan(block), null, block)
-            if groups is None:
-                np.add(totals, values.T @ block, out=totals)
-                return
-            present, kept = compact(group, size)
-            starts = np.arange(len(variables))
-            rows = from_rows(present.codes[:, None] + starts * len(kept), values, len(variables) * len(kept))
-            totals[(starts[:, None] * size + kept).ravel()] += rows.T @ block
-
-        self._stream([self._codes(groups)], variables, add, as_read=weights)
-        if not np.isfinite(totals).all():
-            self._refuse_infinite(variables)
-        return totals
+    def _replicated(
+        self, variables: Sequence[Any], groups: Grouping | None, weights: Sequence[Any], null: float
+    ) -> Floats:
+        weights = [filled(own, null) for own in weights]
+        variables = [x.named() if x.needs else x for x in variables]
+        sums = self.totals([x * own for x in variables for own in weights], groups, None)
+        return sums.reshape(len(variables), len(weights), -1).transpose(0, 2, 1).reshape(-1, len(weights))
 
     def first_rows(self, variables: Sequence[Any], count: int, among: Any = None) -> Floats:
         """(rows × variables), for checks that need only a few rows."""
@@ -261,37 +267,27 @@ class Engine(Backend):
     ) -> Sparse:
         if by is None:
             raise self.table.refusal()
-        return side_by_side([*self._by([weights * x for x in variables], by, groups)])
+        return self._sums_for(WantedSums(variables, groups, by, weights))
 
     def totals(self, variables: Sequence[Any], groups: Grouping | None, weights: Any) -> Floats:
-        weighted = [x if weights is None else weights * x for x in variables]
-        return np.concatenate([sums.toarray()[0] for sums in self._by(weighted, None, groups)])
+        return self._sums_for(WantedSums(variables, groups, None, weights)).toarray()[0]
+
+    def squares(self, variables: Sequence[Any], groups: Grouping | None, weights: Any) -> Floats:
+        return self._sums_for(WantedSums(variables, groups, None, weights, squared=True)).toarray()[0]
 
     def cross(
         self, variables: Sequence[Any], groups: Grouping | None, matrix: Sparse, by: Grouping, weights: Any
     ) -> Floats:
-        size = 1 if groups is None else groups.size
-        if not self._streams or by.size * size <= _BINS:
-            return super().cross(variables, groups, matrix, by, weights)
-        totals = np.zeros((matrix.shape[1], len(variables) * size))
-
-        def add(cell: Ints, group: Ints, batch: pl.DataFrame) -> None:
-            rows, own = Memory(batch.height), [column.to_numpy() for column in batch]
-            np.add(
-                totals, rows.cross(own, Grouping(group, size), matrix, Grouping(cell, by.size), rows.ones()), out=totals
-            )
-
-        self._stream([by.codes, self._codes(groups)], weighted := [weights * x for x in variables], add)
-        if not np.isfinite(totals).all():
-            self._refuse_infinite(weighted)
-        return totals
+        return self._sums_for(WantedSums(variables, groups, by, weights, matrix))
 
     def products(self, first: Any, second: Any, weights: Any) -> Sparse:
-        sums = self._by([weights * x * z for x in first[0] for z in second[0]], first[1], second[1])
-        return scipy_sparse().block_array([[next(sums) for _ in second[0]] for _ in first[0]], format="csr")
+        pairs = [x * z for x in first[0] for z in second[0]]
+        sums = self._sums_for(WantedSums(pairs, second[1], first[1], weights))
+        width = sums.shape[1] // len(first[0])
+        return scipy_sparse().vstack([sums[:, s : s + width] for s in range(0, sums.shape[1], width)], format="csr")
 
     def spread_sums(self, left: Sparse, right: Floats, cells: Grouping, by: Any, scale: Any) -> Floats:
-        if self._streams and by is not None and by.size * left.shape[1] <= _BINS:
+        if by is not None and by.size * left.shape[1] <= self.room:
             return self.cross([scale], by, left, cells, self.ones()).T @ right
         narrow = right.shape[0] < right.shape[1]
         values = left.toarray() if narrow else left @ right
@@ -307,6 +303,30 @@ class Engine(Backend):
         frame = frame_for(table, variables, ordered=True)
         base = frame.with_columns(**(columns := {new_name(): own.expr for own in variables})).select(list(columns))
         return projected(base.to_native(), range(len(variables)), [*kept, name])
+
+
+def _shape(groupings: Sequence[Grouping | None]) -> tuple[int, ...]:
+    return tuple(1 if own is None else own.size for own in groupings)
+
+
+def _slots_for(wanted: WantedSums) -> Slots | None:
+    """Where a table by cell and group would be long, `cross` sums by the patterns of each slot."""
+    if wanted.matrix is None or wanted.by is None or wanted.by.size * wanted.count <= _SMALL_TABLE:
+        return None
+    return Slots.of(wanted.matrix, _SMALL_TABLE // wanted.count)
+
+
+def _by_slot(wanted: WantedSums, form: Slots) -> list[WantedSums]:
+    cells: Any = wanted.by
+    return [
+        WantedSums(
+            wanted.weighted,
+            wanted.groups,
+            None if slot.patterns is None else cells.coarser(Grouping(slot.patterns, slot.size)),
+            None if slot.values is None else cells.spread(slot.values),
+        )
+        for slot in form.slots
+    ]
 
 
 def _moments(table: Any, names: Sequence[Name]) -> Floats:
@@ -328,5 +348,5 @@ def _constant(groups: Any) -> int:
     return 0 if groups is None else int(groups.of_key[0])
 
 
-def _unstable() -> SurveyError:
+def unstable() -> SurveyError:
     return SurveyError("The frame gave other rows when its query was run again. Save or cache it first.")

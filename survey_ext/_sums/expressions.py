@@ -47,7 +47,7 @@ class Keys:
         if (values == values[0]).all():
             return EngineVariable(backend, nw.lit(values[0].item(), nw.Float64 if values.dtype == float else nw.Int64))
         lookup = _Lookup(self, values)
-        return EngineVariable(backend, nw.col(lookup.name), (*needs_of(self.variables.values()), lookup))
+        return EngineVariable(backend, nw.col(lookup.name), (*needs_of(self.variables.values()), lookup), lookup.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +81,7 @@ class EngineVariable:
     backend: Any
     expr: nw.Expr
     needs: tuple[_Read | _Lookup | _Computed, ...] = ()
+    name: str | None = None  # if it is just a column of the query
 
     __array_priority__ = 1000  # so that numpy's scalars leave arithmetic to this class
     __add__ = __radd__ = _arithmetic(operator.add)
@@ -90,7 +91,7 @@ class EngineVariable:
     @staticmethod
     def column(backend: Any, table: PlannedTable, name: Name) -> EngineVariable:
         read = _Read(table.defining(name), name)
-        return EngineVariable(backend, nw.col(read.name), (read,))
+        return EngineVariable(backend, nw.col(read.name), (read,), read.name)
 
     def map(self, function: Callable[[nw.Expr], nw.Expr]) -> EngineVariable:
         return EngineVariable(self.backend, function(self.expr), self.needs)
@@ -98,7 +99,7 @@ class EngineVariable:
     def named(self) -> EngineVariable:
         """The same, computed once in a query however often it is used."""
         computed = _Computed(self.expr)
-        return EngineVariable(self.backend, nw.col(computed.name), (*self.needs, computed))
+        return EngineVariable(self.backend, nw.col(computed.name), (*self.needs, computed), computed.name)
 
     def __invert__(self) -> EngineVariable:
         return self.map(lambda own: 1 - own)
@@ -123,6 +124,10 @@ class EngineGrouping(Grouping):
     def __init__(self, backend: Any, keys: Keys, of_key: Ints, size: int, codes: Any = None) -> None:
         self.backend, self.keys, self.of_key = backend, keys, of_key
         super().__init__(keys.look_up(of_key, backend) if codes is None else codes, size)  # type: ignore[arg-type]
+
+    def coarser(self, of_groups: Grouping) -> EngineGrouping:
+        """The rows by a grouping of their groups."""
+        return EngineGrouping(self.backend, self.keys, of_groups.codes[self.of_key], of_groups.size)
 
     def sum(self, values: Any) -> Any:
         return self.backend.totals([values], self, None)

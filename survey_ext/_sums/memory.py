@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
+import polars as pl
 
 from survey_ext._arrays.grouping import Grouping, cross
 from survey_ext._arrays.slots import Slot, Slots
@@ -15,6 +17,7 @@ from survey_ext._errors import SurveyError
 from survey_ext._frames.checks import check_amounts
 from survey_ext._frames.fingerprint import same_values
 from survey_ext._frames.labels import Name
+from survey_ext._frames.planned import is_spark
 from survey_ext._frames.table import Columns
 from survey_ext._sums.backend import Backend, Records, Variables
 from survey_ext._sums.runs import matrix_sums, slot_sums
@@ -155,6 +158,9 @@ def backend_of(variable: Floats) -> Backend:
 def open_backend(table: Columns) -> Backend:
     if not getattr(table, "pushes_down", False):
         return Memory(len(table))
-    from survey_ext._sums.engine import Engine  # which loads narwhals
+    from survey_ext._sums import engine, spark, streamed  # which load narwhals
 
-    return Engine(table)  # type: ignore[arg-type]
+    planned: Any = table
+    if isinstance(planned.plan, pl.LazyFrame):
+        return streamed.StreamedEngine(planned)
+    return spark.SparkEngine(planned) if is_spark(planned.plan) else engine.Engine(planned)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, Literal
 
@@ -11,10 +12,11 @@ import narwhals as nw
 import polars as pl
 
 from survey_ext import _limits
-from survey_ext._frames.planned import PlannedTable
+from survey_ext._frames.planned import PlannedTable, is_spark
 
 ROWS, _HASH = "_survey_rows", "_survey_hash"
 _BATCH = 3_000_000  # values
+_REPLACED_ROWS, _REPLACED_COLUMNS = 10_000, 3  # of a small table whose values are looked up without a join
 
 
 def grouped(
@@ -22,8 +24,12 @@ def grouped(
 ) -> pl.DataFrame:
     """The number of rows and the `sums` for each combination of the keys, sorted. `what` names the keys."""
     names, most = list(keys), min(_limits.PUSHED_CELLS, _limits.PUSHED_SUMS // (len(sums) + 1))
-    narrow = frame.with_columns(**keys, **sums).select(*keys, *sums) if keys or sums else frame
-    if names and frame.implementation.is_polars():
+    narrow = frame.with_columns(**keys, **sums) if keys or sums else frame
+    on_spark = is_spark(frame.to_native())
+    narrow = narrow.select(*keys, *sums) if (keys or sums) and not on_spark else narrow
+    if on_spark:
+        result = collect(nw.from_native(summed_by_spark(narrow.to_native(), names, list(sums)).limit(most + 1)))
+    elif names and frame.implementation.is_polars():
         result = _sum_in_batches(narrow.to_native(), names, most)
     else:
         totals = [nw.len().alias(ROWS), *(nw.col(name).sum() for name in sums)]
@@ -33,8 +39,28 @@ def grouped(
     if names and frame.implementation.is_duckdb():
         enums = {n: pl.Enum(own.categories) for n, own in narrow.collect_schema().items() if isinstance(own, nw.Enum)}
         result = result.with_columns(pl.col(name).cast(pl.String).cast(dtype) for name, dtype in enums.items())
-    result = result.with_columns(pl.col(ROWS).cast(pl.Int64), *(pl.col(n).cast(pl.Float64).fill_null(0) for n in sums))
+    numbers = {ROWS: pl.Int64} | dict.fromkeys(sums, pl.Float64)
+    result = result.with_columns(pl.col(name).cast(dtype).fill_null(0) for name, dtype in numbers.items())
     return result.sort(names) if names else result
+
+
+def grouped_by_each(frame: Any, keys: Mapping[str, nw.Expr], sums: Mapping[str, nw.Expr]) -> pl.DataFrame:
+    """On DuckDB or Spark, `grouped` for each key alone, in one reading of the rows. The other keys are null."""
+    native = frame.with_columns(**keys, **sums).to_native()
+    totals = [f"count(*) as {ROWS}", *(f"coalesce(sum(cast({name} as double)), 0) as {name}" for name in sums)]
+    if is_spark(native):
+        from pyspark.sql.functions import expr
+
+        return collect(nw.from_native(native.groupingSets([[key] for key in keys], *keys).agg(*map(expr, totals))))
+    sets = ", ".join(f"({key})" for key in keys)
+    return collect(nw.from_native(native.aggregate(", ".join([*keys, *totals]), f"grouping sets ({sets})")))
+
+
+def summed_by_spark(frame: Any, keys: Sequence[str], sums: Sequence[str]) -> Any:
+    """By the names of columns, which takes a few calls into Java where an expression for each sum takes hundreds."""
+    summed = [ROWS, *sums]
+    numbers = frame.selectExpr(*keys, f"1 as {ROWS}", *(f"cast({name} as double) as {name}" for name in sums))
+    return numbers.groupBy(*keys).sum(*summed).toDF(*keys, *summed)
 
 
 def _sum_in_batches(frame: pl.LazyFrame, keys: list[str], most: int) -> pl.DataFrame:
@@ -57,25 +83,43 @@ def _sum_in_batches(frame: pl.LazyFrame, keys: list[str], most: int) -> pl.DataF
 
 
 def in_batches(frame: pl.LazyFrame, work: Callable[[pl.DataFrame], None]) -> int:
-    """Streams the rows past `work`, in any order, and counts them.
+    """Streams the rows past `work`, in any order and one batch at a time, and counts them.
 
-    Adding into bins with numpy is several times faster than a group_by with many groups or many sums.
+    `work` is a step of the query. As its sink, polars would read millions of rows ahead of it.
     """
-    rows, errors = 0, []
-
-    def add(batch: pl.DataFrame) -> bool:
-        nonlocal rows
-        rows += batch.height
-        try:
-            work(batch)
-        except Exception as error:  # polars would wrap it in an error of its own
-            errors.append(error)
-        return bool(errors)
-
+    rows, errors, held, turn = 0, list[Exception](), list[pl.DataFrame](), threading.Lock()
     length = max(_BATCH // 4 // len(frame.collect_schema()), 20_000)
-    frame.sink_batches(add, chunk_size=length, maintain_order=False, engine="streaming")
+
+    def flush() -> None:
+        nonlocal rows
+        whole = pl.concat(held)
+        held.clear()
+        rows += whole.height
+        for batch in whole.iter_slices(-(-whole.height // max(whole.height // length, 1))):
+            work(batch)
+
+    def add(batch: pl.DataFrame) -> pl.DataFrame:
+        with turn:
+            held.extend([batch] if batch.height else [])
+            try:
+                if not errors and sum(map(len, held)) >= length:
+                    flush()
+            except Exception as error:  # polars would wrap it in an error of its own
+                errors.append(error)
+            if errors:
+                raise errors[0]
+        return pl.DataFrame(schema={ROWS: pl.Int64})
+
+    pushdown = dict.fromkeys(("predicate_pushdown", "projection_pushdown", "slice_pushdown"), False)
+    try:
+        frame.map_batches(add, schema={ROWS: pl.Int64}, streamable=True, **pushdown).collect(engine="streaming")
+    except Exception:
+        if not errors:
+            raise
     if errors:
         raise errors[0]
+    if held:
+        flush()
     return rows
 
 
@@ -114,7 +158,12 @@ def _attach_polars(frame: pl.LazyFrame, small: pl.DataFrame, keys: list[str], or
     combination of the keys, so their hash is an exact key as long as it is unique there."""
     order: Literal["left", "none"] = "left" if ordered else "none"
     hashed = reduce(operator.xor, (pl.col(name).hash(seed) for seed, name in enumerate(keys, 1))).alias(_HASH)
-    if len(keys) == 1 or small.select(hashed).n_unique() < small.height:
+    hashes, others = small.select(hashed).to_series(), small.drop(keys)
+    exact = hashes.n_unique() == small.height and frame.select(keys).collect_schema() == small.select(keys).schema
+    if exact and small.height <= _REPLACED_ROWS and others.width <= _REPLACED_COLUMNS:
+        # A join would copy every other column of the stream, and hold many batches of it.
+        return frame.with_columns(hashed.replace_strict(hashes, own, default=None).alias(own.name) for own in others)
+    if len(keys) == 1 or not exact:
         return frame.join(small.lazy(), on=keys, how="left", nulls_equal=True, maintain_order=order)
     right = small.with_columns(hashed).drop(keys).lazy()
     return frame.with_columns(hashed).join(right, on=_HASH, how="left", maintain_order=order).drop(_HASH)
@@ -123,7 +172,7 @@ def _attach_polars(frame: pl.LazyFrame, small: pl.DataFrame, keys: list[str], or
 def _beside(native: Any, small: pl.DataFrame) -> Any:
     """The small table in the frame's own session or connection, which narwhals has no call for."""
     _survey_small = small.rechunk().to_arrow()
-    if type(native).__module__.startswith("pyspark"):
+    if is_spark(native):
         return nw.from_native(native.sparkSession.createDataFrame(_survey_small).hint("broadcast"))
     import duckdb
 

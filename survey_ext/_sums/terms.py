@@ -10,7 +10,7 @@ import numpy as np
 from survey_ext._arrays.grouping import Grouping
 from survey_ext._arrays.sparse import dense, scipy_sparse, side_by_side
 from survey_ext._arrays.types import Floats, Sparse
-from survey_ext._sums.backend import Backend
+from survey_ext._sums.backend import Backend, WantedSums
 from survey_ext._sums.memory import backend_of
 from survey_ext._sums.variables import ManyVariables
 
@@ -35,6 +35,9 @@ class Term:
     @property
     def size(self) -> int:
         return len(self.variables) * (1 if self.groups is None else self.groups.size)
+
+    def wanted(self, weights: Floats | None, by: Grouping | None = None, matrix: Sparse | None = None) -> WantedSums:
+        return WantedSums(self.variables, self.groups, by, weights, matrix)
 
     def totals(self, weights: Floats | None = None) -> Floats:
         return self.backend.totals(self.variables, self.groups, weights)

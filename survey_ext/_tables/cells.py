@@ -77,20 +77,21 @@ def estimate_cells(
     if shares:
         indicators = Term([questionnaire.responses(row.question).indicator(row.codes) for row in rows]).variables
         answered = {name: questionnaire.shared(questionnaire.responses(name).answered) for name in dict.fromkeys(names)}
-    pieces, blocks, start = [], [], 0
+    pieces, blocks, start, squared_weights = [], [], 0, questionnaire.selection.weights**2
     for variable in banner:
         selection = variable.selections[copy]
         statistic: Ratios
         if shares:
             statistic = AnswerShares(selection, indicators, None, [answered[name] for name in names])
-            n = Term(indicators, selection.groups).totals()
         else:
             statistic = Means(selection, names, source.in_scope)
-            n = statistic.domains.n.astype(float)
+        counted = Term(indicators, selection.groups) if shares else statistic.domains.indicators
+        selection.backend.prepare([counted.wanted(None), statistic.domains.indicators.wanted(squared_weights)])
+        n = counted.totals() if shares else statistic.domains.n.astype(float)
         place = np.arange(len(statistic.value)).reshape(len(rows), -1)
         fixed = np.repeat([name in (*variable.names, *source.domain_columns) for name in names], place.shape[1])
         pieces.append(source.estimated(statistic, list(dict.fromkeys(names)), fixed.item))
-        base, squares = statistic.domains.n, statistic.domains.totals(selection.weights**2)
+        base, squares = statistic.domains.n, statistic.domains.totals(squared_weights)
         spread = _spread(statistic) if with_spread and not shares else np.full(place.size, np.nan)
         numbers = np.array([n, base, statistic.size, ratio(statistic.size**2, squares), spread])
         shown = place[:, : variable.width]

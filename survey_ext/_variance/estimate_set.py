@@ -13,7 +13,7 @@ from survey_ext._arrays.sparse import one_hot, scipy_sparse
 from survey_ext._arrays.types import Floats, Ints, Mask, Sparse
 from survey_ext._cached import cached_property
 from survey_ext._design.design import Design
-from survey_ext._design.influence import Influence, StepScores
+from survey_ext._design.influence import Influence, StepScores, wanted_by_group
 from survey_ext._errors import SurveyError, listing
 from survey_ext._estimators.statistic import Statistic
 from survey_ext._frames.labels import Name
@@ -97,6 +97,20 @@ class EstimateSet:
         if self.one_sample:
             return [Linearized(self.sample.chain, self.gradient)]
         return [Linearized(piece.sample.chain, piece.statistic.gradient()) for piece in self.pieces]
+
+    def prepare_delta_method(self) -> None:
+        """In an engine, makes in one reading of the rows the sums that the backward pass and the first stage need."""
+        backend, units = self.pieces[0].sample.backend, self.design.first.units
+        if backend.in_memory or not self.one_sample or "effects" in vars(self.linearized[0]):
+            return
+        chain, gradient = self.sample.chain, self.gradient
+        wanted = chain.sums_to_pull(gradient)
+        if units is not None and Influence(gradient, chain.weights).fits_densely(units):
+            wanted += wanted_by_group(gradient, chain.weights, chain.scores, units)
+        if (first := units or self.design.first.strata).size > 1:  # for the degrees of freedom
+            counted = [piece.statistic.domains.indicators for piece in self.pieces]
+            wanted += [own.wanted(backend.ones(), first) for own in counted if first.size * own.size <= backend.room]
+        backend.prepare(wanted)
 
     @cached_property
     def influence(self) -> Influence:

@@ -16,6 +16,7 @@ from survey_ext._design.influence import StepScores
 from survey_ext._errors import SurveyError, held_warnings, warn
 from survey_ext._frames.labels import Name
 from survey_ext._frames.table import Columns
+from survey_ext._sums.backend import WantedSums
 from survey_ext._sums.memory import backend_of
 from survey_ext._sums.terms import Gradient
 from survey_ext._weighting.cells import Cells, Pooling, find_cells, has_many_weights
@@ -218,7 +219,14 @@ class Chain:
             "Estimate fewer variables or groups in one call.",
         )
         small = self.weighting_cells.size * gradient.width <= self.backend.room + 50_000
-        return self._pull_dense(gradient) if small else self._pull_factored(gradient)
+        return self._pull_dense(gradient) if small and self.backend.in_memory else self._pull_factored(gradient)
+
+    def sums_to_pull(self, gradient: Gradient) -> list[WantedSums]:
+        """Those that the backward pass asks of an engine."""
+        if not self.derivatives:
+            return []
+        matrix = self._effects_on_final_weights[0]
+        return [term.wanted(self.weights, self.weighting_cells, matrix) for term in gradient.terms]
 
     def _pull_dense(self, gradient: Gradient) -> Iterator[tuple[Floats, Floats]]:
         slope = gradient.sums(self.weighting_cells, self.weights)  # ∂θ/∂log(weight of each weighting cell)

@@ -15,6 +15,8 @@ COMPONENTS: list[Component] = [Sampling(), Response(), Subsample(), Targets()]
 
 def variances(estimates: EstimateSet, full: bool, beside_replicates: bool = False) -> dict[str, Floats]:
     """By source, for those that apply."""
+    if not beside_replicates:
+        estimates.prepare_delta_method()
     found = {own.source: own.variance(estimates, full, beside_replicates) for own in COMPONENTS}
     return {source: variance for source, variance in found.items() if variance is not None}
 

@@ -1,0 +1,143 @@
+"""Sums over a polars LazyFrame, whose rows are streamed past numpy in batches.
+
+Adding into bins with numpy is several times faster than a group_by with many groups or many sums, and one reading of
+the rows serves sums by different groupings.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from survey_ext._arrays.grouping import Grouping, compact
+from survey_ext._arrays.sparse import from_rows, scipy_sparse
+from survey_ext._arrays.types import Floats, Ints, Sparse
+from survey_ext._sums.backend import WantedSums
+from survey_ext._sums.engine import Engine, unstable
+from survey_ext._sums.expressions import frame_for, new_name
+from survey_ext._sums.memory import Memory
+from survey_ext._sums.queries import in_batches
+from survey_ext._sums.runs import runs
+
+# polars holds some row groups in its buffers, so a stream is kept narrow. Replicate weights are mostly short integers.
+_VARIABLES_A_PASS, _REPLICATES_A_PASS = 32, 40
+_TILE = 1000  # rows of replicate weights that stay in cache
+_BINS = 6_000_000  # of a dense table of sums
+
+
+class StreamedEngine(Engine):
+    _has_grouping_sets = False
+
+    def _stream(
+        self, codes: Sequence[Any], variables: Sequence[Any], work: Callable[..., None], as_read: Sequence[Any] = ()
+    ) -> None:
+        """Calls `work(codes, frame)` on each batch of rows.
+
+        The frame has the variables as floats with zero for null, and then those `as_read`, which is much quicker.
+        """
+        places = {new_name(): own.expr.cast(nw.Int64) for own in codes}
+        numbers = {new_name(): own.expr.cast(nw.Float64).fill_null(0.0) for own in variables}
+        numbers |= {new_name(): own.expr for own in as_read}
+        frame = frame_for(self.table, [*codes, *variables, *as_read]).with_columns(**places, **numbers)
+
+        def add(batch: pl.DataFrame) -> None:
+            if any(batch[name].has_nulls() for name in places):
+                raise unstable()
+            with np.errstate(invalid="ignore", over="ignore"):  # the caller checks its sums
+                work([batch[name].to_numpy() for name in places], batch.drop(*places))
+
+        if in_batches(frame.select(*places, *numbers).to_native(), add) != len(self.table):
+            raise unstable()
+
+    def _make(self, wanted: Sequence[WantedSums]) -> list[Any]:
+        """Those that fit in bins are streamed, together as far as there is room. The others are left to a group_by."""
+        streamed = [own for own in wanted if own.height * own.count <= _BINS and (len(wanted) > 1 or own.is_grouped)]
+        parts: dict[WantedSums, list[Floats]] = {own: [] for own in streamed}
+        for batch in self._passes(streamed):
+            for (own, _), sums in zip(batch, self._in_one_pass([part for _, part in batch]), strict=True):
+                parts[own].append(sums)
+        others = iter(super()._make([own for own in wanted if own not in parts]))
+
+        def joined(own: WantedSums) -> Floats | Sparse:
+            return np.hstack(parts[own]) if own.matrix is not None else scipy_sparse().csr_array(np.hstack(parts[own]))
+
+        return [joined(own) if own in parts else next(others) for own in wanted]
+
+    def _passes(self, wanted: Sequence[WantedSums]) -> Iterator[list[tuple[WantedSums, WantedSums]]]:
+        """For each pass, its sums: each beside the part of it that the pass makes."""
+        batch: list[tuple[WantedSums, WantedSums]] = []
+        columns = bins = 0
+        for own in wanted:
+            width = min(2 * _BINS // (own.height * own.count), _VARIABLES_A_PASS)
+            for start in range(0, len(own.variables), width):
+                part = replace(own, variables=own.variables[start : start + width])
+                more = len(part.variables), len(part.variables) * own.height * own.count
+                if columns + more[0] > _VARIABLES_A_PASS or bins + more[1] > 2 * _BINS:
+                    yield batch
+                    batch, columns, bins = [], 0, 0
+                batch.append((own, part))
+                columns, bins = columns + more[0], bins + more[1]
+        if batch:
+            yield batch
+
+    def _in_one_pass(self, wanted: Sequence[WantedSums]) -> list[Floats]:
+        """Each as (rows of the result × sums)."""
+        groupings = list(dict.fromkeys(g for own in wanted for g in (own.by, own.groups) if g is not None))
+        weighted = [own.weighted for own in wanted]
+        totals = [np.zeros((len(own.variables), own.height, own.count)) for own in wanted]
+
+        def add(codes: Sequence[Ints], batch: pl.DataFrame) -> None:
+            in_batch = {own: Grouping(each, own.size) for own, each in zip(groupings, codes, strict=True)}
+            columns, rows = (column.to_numpy() for column in batch), Memory(batch.height)
+            for own, total in zip(wanted, totals, strict=True):
+                variables = [next(columns) for _ in own.variables]
+                by, groups = (None if g is None else in_batch[g] for g in (own.by, own.groups))
+                if own.matrix is not None and by is not None:
+                    sums = rows.cross(variables, groups, own.matrix, by, rows.ones())
+                    total += sums.reshape(own.height, -1, own.count).transpose(1, 0, 2)
+                    continue
+                bins = np.zeros(batch.height, np.intp) if by is None else by.codes * own.count
+                bins += 0 if groups is None else groups.codes
+                for each, variable in zip(total.reshape(len(total), -1), variables, strict=True):
+                    np.add.at(each, bins, variable)
+
+        self._stream([own.codes for own in groupings], [x for own in weighted for x in own], add)
+        for variables, total in zip(weighted, totals, strict=True):
+            if not np.isfinite(total).all():
+                self._refuse_infinite(variables)
+        return [total.transpose(1, 0, 2).reshape(total.shape[1], -1) for total in totals]
+
+    def _replicated(
+        self, variables: Sequence[Any], groups: Grouping | None, weights: Sequence[Any], null: float
+    ) -> Floats:
+        if len(weights) > (most := _REPLICATES_A_PASS):
+            parts = (weights[start : start + most] for start in range(0, len(weights), most))
+            return np.hstack([self._replicated(variables, groups, own, null) for own in parts])
+        size = 1 if groups is None else groups.size
+        totals = np.zeros((len(variables) * size, len(weights)))
+
+        def add(codes: Sequence[Ints], batch: pl.DataFrame) -> None:
+            values = batch[:, : len(variables)].to_numpy(order="c")
+            block = batch[:, len(variables) :].to_numpy(order="fortran" if groups is None else "c")
+            if block.dtype.kind not in "iuf":
+                block = block.astype(float)
+            if block.dtype.kind == "f" and np.isnan(block.sum()):
+                block = np.where(np.isnan(block), null, block)
+            if groups is None:
+                for run in runs(len(block), _TILE):
+                    np.add(totals, values[run].T @ block[run].astype(float, copy=False), out=totals)
+                return
+            present, kept = compact(codes[0], size)
+            starts = np.arange(len(variables))
+            rows = from_rows(present.codes[:, None] + starts * len(kept), values, len(variables) * len(kept))
+            totals[(starts[:, None] * size + kept).ravel()] += rows.T @ block.astype(float, copy=False)
+
+        self._stream([] if groups is None else [groups.codes], variables, add, as_read=weights)
+        if not np.isfinite(totals).all():
+            self._refuse_infinite(variables)
+        return totals
