@@ -17,7 +17,7 @@ from survey_ext._estimators.selection import Selection
 from survey_ext._sums.expressions import EngineVariable, Keys, needs_of, new_name
 
 _BINS = 200  # to the outcome's spread near its middle; further out they widen with the distance
-_PICKED, _SCRAMBLE = 250, 618.0339887498949
+_PICKED = 250
 _REACH = 2.5  # over √n: the shares on either side of a wanted one that are brought out with it
 
 
@@ -43,10 +43,8 @@ class EngineDistribution(Distribution):
         return found[:, 0].to_numpy() if len(self._keys_of_bins) > 1 else np.zeros(found.height, np.intp)
 
     def _bins(self, used: Any) -> EngineVariable:
-        """Laid out by some rows that their last digits pick, since the frame may be sorted. Any layout is exact."""
-        share = 2 * _PICKED / len(self._engine.table)
-        picked = self._values.map(lambda y: ((y.abs() * _SCRAMBLE) % 1 < share).cast(nw.Float64))
-        first = self._engine.first_rows([self._values], 4 * _PICKED, among=used & picked)[:, 0]
+        """Laid out by a few rows. Any layout is exact."""
+        first = self._engine.scattered_rows([self._values], self._values, 2 * _PICKED, among=used)[:, 0]
         if len(np.unique(first)) < 10:
             first = self._engine.first_rows([self._values], _PICKED, among=used)[:, 0]
         first = first[np.isfinite(first)]

@@ -31,6 +31,7 @@ from survey_ext._sums.queries import ROWS, collect, grouped, grouped_by_each
 _COLUMNS_A_PASS, _SUMS_BY_EACH = 24, 24
 _KEPT = 100  # prepared sums
 _SMALL_TABLE = 200_000  # of sums by cell and group, up to which one query beats one for each slot
+_SCRAMBLE = 618.0339887498949
 _SAS_ZERO = 1e-78  # transport files give 5.4e-79 for zero
 
 
@@ -261,6 +262,12 @@ class Engine(Backend):
         frame = frame_for(self.table, [*variables, *([] if among is None else [among])])
         frame = frame if among is None else frame.filter(among.expr > 0)
         return collect(frame.head(count).with_columns(**columns).select(*columns)).to_numpy()
+
+    def scattered_rows(self, variables: Sequence[Any], key: Any, count: int, among: Any = None) -> Floats:
+        """About so many rows, picked by the last digits of `key`, since the frame may be sorted."""
+        share = count / len(self.table)
+        picked = key.map(lambda own: ((own.abs() * _SCRAMBLE) % 1 < share).cast(nw.Float64))
+        return self.first_rows(variables, 2 * count, picked if among is None else among & picked)
 
     def sparse_sums(
         self, variables: Sequence[Any], groups: Grouping | None, by: Grouping | None, weights: Any

@@ -19,11 +19,13 @@ from survey_ext._frames.table import Columns
 from survey_ext._sums.backend import WantedSums
 from survey_ext._sums.memory import backend_of
 from survey_ext._sums.terms import Gradient
-from survey_ext._weighting.cells import Cells, Pooling, find_cells, has_many_weights
+from survey_ext._weighting.cells import Cells, find_cells
+from survey_ext._weighting.median import MiddleWeights
+from survey_ext._weighting.pooling import Pooling, has_many_weights
 from survey_ext._weighting.step import FittedStep, Resamples, Step, StepDerivative, WeightingCells, Weights
 
 _STEP = 1e-4  # of a standard error of the targets
-_POOLING_ROUNDS = 6
+_POOLING_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,15 +80,32 @@ class Chain:
             if self.backend.in_memory and 2 * len(pooling.pooled) > len(self.base):
                 break
             self._start(pooling.cells)
-            with held_warnings() as messages:
-                self._apply(steps)
-            if pooling.holds(*(unclipped := self._unclipped_base())):
+            try:
+                with held_warnings() as messages:
+                    middle = self._apply_while_ranked(steps, pooling)
+            except SurveyError:  # which may be the fault of cells that are still too coarse
+                if self.backend.in_memory:
+                    break
+                if pooling.holds(*(unclipped := self._unclipped_base())):
+                    raise
+                pooling.narrow(*unclipped, None)
+                continue
+            if pooling.holds(*(unclipped := self._unclipped_base())) and middle is None:
                 self._pooled = pooling.pooled
                 for message in messages:
                     warn(message)
                 return True
-            pooling.narrow(*unclipped)
+            pooling.narrow(*unclipped, middle)
         return False
+
+    def _apply_while_ranked(self, steps: Sequence[Step], pooling: Pooling) -> MiddleWeights | None:
+        """Stops before a step whose median lies among pooled rows, and gives the weights that it would read."""
+        for step in steps:
+            middle = step.middle_weights(self.final, self._weights)
+            if middle is not None and not pooling.avoids(middle):
+                return middle
+            self._apply([step])
+        return None
 
     def _unclipped_base(self) -> tuple[Floats, Floats]:
         """For each weighting cell, the least and the greatest base weight that would pass every limit."""

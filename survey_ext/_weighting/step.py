@@ -24,6 +24,7 @@ from survey_ext._frames.table import Columns
 from survey_ext._targets.margins import Matched
 from survey_ext._weighting.collapsing.forms import CollapsibleCells
 from survey_ext._weighting.collapsing.rules import Collapse
+from survey_ext._weighting.median import MiddleWeights
 from survey_ext._weighting.reference import Reference
 
 if TYPE_CHECKING:
@@ -258,8 +259,12 @@ class Step(ABC):
 
     @property
     def only_clips(self) -> bool:
-        """Whether it `needs_unit_weights` just to clip them, and so reads no more than the sum of the others."""
+        """Whether it `needs_unit_weights` just to clip them. Of the others it reads sums and `middle_weights`."""
         return False
+
+    def middle_weights(self, weighting_cells: WeightingCells, weights: Weights) -> MiddleWeights | None:
+        """For a step that reads the median of the weights that reach it."""
+        return None
 
     @property
     def marks_ineligible(self) -> bool:

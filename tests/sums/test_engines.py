@@ -226,6 +226,17 @@ def test_spark(spark, data, chain, tmp_path):
     fits = [survey.use_replicates(list(copies), "brr", fay=0.5).regress("y ~ np.log(x)") for survey in surveys]
     np.testing.assert_allclose(*([fit.estimate, fit.se()] for fit in fits), rtol=1e-7)
 
+    published = [survey.use_replicates(list(copies), "brr", fay=0.5) for survey in surveys]
+    published = [survey.poststratify({"sex": {"f": 5, "m": 4}}) for survey in published]
+    assert_same(*(survey.crosstab("sex", "vote") for survey in published), cov=False)
+    formula = f"I(y > {data['y'].median()}) ~ tenure"
+    assert_same(*(survey.regress(formula, family="binomial") for survey in published), cov=False)
+    books = [survey.tabulate("vote", banner="tenure", small_sample=False).to_frame() for survey in published]
+    assert_frame_equal(*books, rel_tol=1e-7)
+    broken = frame.withColumn("copy1", functions.when(functions.col("id") > 2, functions.col("copy1")))
+    with pytest.raises(SurveyError, match="'copy1' must be a finite number"):
+        survey_ext.survey(broken).design("base").use_replicates(list(copies), "brr", fay=0.5).mean("y").se()
+
 
 def test_a_long_lazy_frame_that_carries_a_design_is_collected_with_a_warning(data, chain, monkeypatch):
     direct = both(pl.DataFrame.lazy, data, DESIGNS[2], chain)[1].jackknife()

@@ -6,7 +6,7 @@ import pytest
 
 import survey_ext
 from survey_ext._sums import engine as engines
-from survey_ext._weighting import cells
+from survey_ext._weighting import pooling
 from tests.plain import TARGETS, close, sample
 from tests.sums.test_engine_analysis import assert_same
 
@@ -15,6 +15,8 @@ CHAINS = {
     "mean": lambda s: s.rake(TARGETS).trim(2, lower=0.35, relative_to="mean"),
     "absolute": lambda s: s.adjust_nonresponse("done", by="age").trim(1.3, by="sex").rake(TARGETS),
     "rake": lambda s: s.rake(TARGETS, min_weight=0.3, max_weight=2.2),
+    "median": lambda s: s.adjust_nonresponse("done", by="age").rake(TARGETS).trim(2.2, relative_to="median"),
+    "medians": lambda s: s.trim(2.5, lower=0.3, relative_to="median", by="sex").rake(TARGETS),
     "twice": lambda s: s.trim(2.5, relative_to="mean").rake(TARGETS).trim(2, relative_to="mean").normalize(),
 }
 
@@ -32,7 +34,7 @@ def test_in_memory(frame, chain, monkeypatch):
         return survey._state.sample.chain.weighting_cells.size, np.asarray(survey.weights), np.array(ses), clipped
 
     count, weights, ses, summary = results()
-    monkeypatch.setattr(cells, "POOLED_FROM", 0)
+    monkeypatch.setattr(pooling, "POOLED_FROM", 0)
     pooled = results()
     assert pooled[0] < count / 4
     close(pooled[1], weights)
@@ -44,7 +46,7 @@ def test_in_memory(frame, chain, monkeypatch):
 
 
 def test_the_note_on_an_idle_limit_sees_single_rows(monkeypatch):
-    monkeypatch.setattr(cells, "POOLED_FROM", 0)
+    monkeypatch.setattr(pooling, "POOLED_FROM", 0)
     assert "upper=2.5 clips nothing" in str(DATA.survey.design("base").trim(2.5).summary())
 
 
@@ -56,6 +58,22 @@ def test_in_an_engine(engine, chain, monkeypatch):
     assert_same(pushed.mean("y", by="vote"), direct.mean("y", by="vote"))
     close(engine.collect(pushed.to_frame()).sort("id")["survey_weight"], direct.weights)
     assert max(heights) < len(DATA) / 3
+
+
+def test_an_impossible_limit_after_another_is_refused_with_the_rows_own_figures(engine):
+    def refusal(data):
+        survey = survey_ext.survey(data).design("base").trim(1.5, relative_to="mean")
+        with pytest.raises(survey_ext.SurveyError, match="least limit that works") as error:
+            survey.trim(1.01, relative_to="median").mean("y")
+        return str(error.value)
+
+    assert refusal(engine(DATA)) == refusal(DATA)
+
+
+def test_a_median_among_sorted_and_tied_weights_in_an_engine(engine):
+    data = DATA.with_columns(base=(pl.col("base") * 3000).round().sort())
+    surveys = [survey_ext.survey(own).design("base") for own in (engine(data), data)]
+    assert_same(*(own.trim(1.8, relative_to="median", by="sex").mean("y") for own in surveys))
 
 
 def test_a_limit_relative_to_the_median_and_replicates_in_an_engine(engine):

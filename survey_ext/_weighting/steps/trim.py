@@ -10,11 +10,12 @@ import numpy as np
 from survey_ext._arrays.arithmetic import ratio
 from survey_ext._arrays.grouping import Grouping
 from survey_ext._arrays.sparse import one_hot
-from survey_ext._arrays.types import Floats, Ints, Mask
+from survey_ext._arrays.types import Floats
 from survey_ext._errors import SurveyError, check_choice
 from survey_ext._frames.checks import optional_number
 from survey_ext._frames.labels import Name, join_names
 from survey_ext._stored import stored
+from survey_ext._weighting.median import MiddleWeights, around_median, median_derivative, middle
 from survey_ext._weighting.solvers.equations import Clipping, Equations, implicit_derivative, mean_clipping
 from survey_ext._weighting.step import FittedStep, Step, StepDerivative, StepSummary, WeightingCells, Weights
 
@@ -49,7 +50,15 @@ class Trim(Step):
 
     @property
     def only_clips(self) -> bool:
-        return self.relative_to != "median"
+        return True
+
+    def middle_weights(self, weighting_cells: WeightingCells, weights: Weights) -> MiddleWeights | None:
+        if self.relative_to != "median":
+            return None
+        groups, _ = weighting_cells.cells(self.by, weighting_cells.has_weight)
+        each, rows = weighting_cells.unit_weights(weights)[:, 0], weighting_cells.count(weights)[:, 0]
+        factor = weighting_cells.has_weight * (1.0 if weights.factor is None else weights.factor[:, 0])
+        return MiddleWeights(groups, factor, *around_median(each, rows, groups))
 
     def describe(self) -> str:
         unit = f" × the {self.relative_to}" if self.relative_to else ""
@@ -67,7 +76,7 @@ class _Trimmed(FittedStep):
             weighting_cells.refuse_nulls(name, weighting_cells.has_weight, "trim")
         self.groups, self.examples = weighting_cells.cells(step.by, weighting_cells.has_weight)
         self.each = weighting_cells.unit_weights(weights)[:, 0]
-        trimmed, self.scale, self.iterations = self._solve(weights)
+        trimmed, self.scale, self.unit, self.iterations = self._solve(weights)
         self.clipped = (trimmed[:, 0] != self.groups.spread(self.scale[:, 0]) * self.each) & weighting_cells.has_weight
         self.unit_weights = trimmed[:, 0] * weighting_cells.has_weight
         self.factor = ratio(trimmed[:, 0], self.each)
@@ -78,14 +87,14 @@ class _Trimmed(FittedStep):
     def unclipped(self) -> tuple[Floats, Floats]:
         step, groups, cells = self.step, self.groups, self.weighting_cells
         mean = ratio(groups.sum(self.incoming), groups.sum(cells.rows * cells.has_weight), 1.0)
-        unit, low, high = (mean if step.relative_to else 1.0) / self.scale[:, 0], step.lower or 0, step.upper or np.inf
+        unit, low, high = self.unit[:, 0] / self.scale[:, 0], step.lower or 0, step.upper or np.inf
         least, most = low * unit, high * unit
         if not step.relative_to and low <= 1 <= high:  # `_idle_limits` looks at the rows past these multiples too
             least, most = np.maximum(least, low * mean), np.minimum(most, high * mean)
         return groups.spread(least), groups.spread(most)
 
-    def _solve(self, weights: Weights) -> tuple[Floats, Floats, int]:
-        """Newton's method on a piecewise linear, increasing function of s, kept inside a bracket."""
+    def _solve(self, weights: Weights) -> tuple[Floats, Floats, Floats, int]:
+        """The new weights, s, the unit of the limits, and the steps of Newton's method, which is kept in a bracket."""
         step, groups = self.step, self.groups
         each, count = self.weighting_cells.unit_weights(weights), self.weighting_cells.count(weights)
         if step.lower and (each == 0).any():
@@ -94,7 +103,7 @@ class _Trimmed(FittedStep):
         unit = ratio(wanted, rows, 1.0) if step.relative_to == "mean" else np.ones(wanted.shape)
         if step.relative_to == "median":
             for b in range(unit.shape[1]):
-                unit[:, b] = each[:, b][_middle(each[:, b], count[:, b], groups)].mean(axis=0)
+                unit[:, b] = each[:, b][middle(each[:, b], count[:, b], groups)].mean(axis=0)
         self._refuse_impossible(ratio(wanted, rows), unit, rows > 0, weights)
         low, high = (None if limit is None else _spread(groups, limit * unit) for limit in (step.lower, step.upper))
         scale = np.ones(wanted.shape)
@@ -105,7 +114,7 @@ class _Trimmed(FittedStep):
             gap = wanted - groups.sum(count * trimmed)
             open_ = np.abs(gap) > (1e-13 if iterations < 20 else 1e-10) * wanted
             if not open_.any():
-                return trimmed, scale, iterations
+                return trimmed, scale, unit, iterations
             below, above = np.where(gap > 0, scale, below), np.where(gap < 0, scale, above)
             guess = scale + ratio(gap, groups.sum(weights.mass * (trimmed == scaled)), np.inf)
             fallback = np.where(np.isinf(above), 4 * scale, (below + above) / 2)
@@ -146,7 +155,7 @@ class _Trimmed(FittedStep):
             score: Floats = np.zeros(len(self.each))
             counted = score
             if self.step.relative_to == "median":
-                score, counted = _median_derivative(self.each, weighting_cells.rows, weighting_cells.has_weight, groups)
+                score, counted = median_derivative(self.each, weighting_cells.rows, weighting_cells.has_weight, groups)
             clipping = Clipping(
                 self.clipped,
                 weighting_cells.rows,
@@ -190,48 +199,5 @@ def _rounded_up(value: float) -> float:
     return float(np.ceil(value / unit - 1e-8) * unit)
 
 
-def _median_derivative(weights: Floats, rows: Floats, has_weight: Mask, groups: Grouping) -> tuple[Floats, Floats]:
-    """The `score` and `counted` of each group's median weight M, from its influence function (Deville 1999):
-
-        d log M = x̄ - slope × Σ n_i (1[w_i ≤ M] - ½) / N.
-
-    Both terms are smoothed over the rows whose ranks lie in ½ ± 1/√N. x̄ is the mean relative change of their
-    weights, and the slope is their range, relative to M, over their range of ranks: zero if they all tie.
-    """
-    order = np.lexsort((weights, groups.codes))
-    ordered, codes = weights[order], groups.codes[order]
-    starts = np.append(True, (np.diff(codes) != 0) | (np.diff(ordered) > 1e-11 * np.abs(ordered[1:])))
-    ties = Grouping(np.empty(len(order), np.intp), int(starts.sum()))  # equal weights of one group, in order
-    ties.codes[order] = np.cumsum(starts) - 1
-    values, group, count = ordered[starts], Grouping(codes[starts], groups.size), ties.sum(rows * has_weight)
-
-    totals = group.sum(count)
-    running, centres = np.cumsum(count), np.cumsum(totals) - totals / 2
-    reach = np.minimum(np.sqrt(totals), totals / 4)  # half of the window, in rows
-
-    def at(ranks: Floats) -> Floats:
-        return values[np.searchsorted(running, [ranks - 0.25, ranks + 0.25])].mean(axis=0)
-
-    median = at(centres)
-    slope = ratio(at(centres + reach) - at(centres - reach), median * 2 * reach)
-    first, last = group.spread(centres - reach), group.spread(centres + reach)
-    overlap = np.clip(running, first, last) - np.clip(running - count, first, last)
-    score = ties.spread(ratio(overlap, count * (last - first))) * rows * has_weight
-    # The rows that tie at the median count as partly below it, so that half of all rows do.
-    below = ratio(np.clip(group.spread(centres) - (running - count), 0, count), count)
-    # The change in mass from the multiplicities is in `score`, but moves no weight of a single row.
-    return score, -score / rows - ties.spread(group.spread(slope) * (below - 0.5)) * has_weight
-
-
 def _spread(groups: Grouping, values: Floats) -> Floats:
     return values if groups.size == 1 else groups.spread(values)
-
-
-def _middle(values: Floats, count: Floats, groups: Grouping) -> Ints:
-    """(2 × groups): the two weighting cells whose mean is each group's median, each counted `count` times."""
-    order = np.lexsort((values, groups.codes)) if groups.size > 1 else np.argsort(values)
-    count = np.maximum(count, 0)
-    running, totals = np.cumsum(count[order]), groups.sum(count)
-    half = np.cumsum(totals) - totals / 2
-    places = np.searchsorted(running, [half - 1e-11 * totals, half + 1e-11 * totals])
-    return order[np.minimum(places, len(order) - 1)]

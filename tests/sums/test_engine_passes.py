@@ -1,0 +1,45 @@
+"""Sums that an engine makes together, or slot by slot, against the rows in memory."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import survey_ext
+from survey_ext._sums import engine as engines
+from survey_ext._sums import queries, streamed
+from tests.plain import TARGETS
+from tests.sums.test_engine_analysis import DATA, assert_same, raked
+
+
+def test_a_raked_mean_and_its_variance_read_the_rows_twice(engine, monkeypatch):
+    survey, passes = raked(engine(DATA)), []
+    survey.count()
+    for module, name in ((engines, "grouped"), (engines, "grouped_by_each"), (streamed, "in_batches")):
+        run = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *args, run=run: passes.append(run) or run(*args))
+    np.testing.assert_allclose(survey.mean(["x", "y"]).se(), raked(DATA).mean(["x", "y"]).se(), rtol=1e-9)
+    assert len(passes) == 2
+
+
+@pytest.mark.parametrize("engine", ["duckdb"], indirect=True)
+@pytest.mark.parametrize("small_table", [0, 40])
+@pytest.mark.parametrize("design", [{"strata": "stratum"}, {"cluster": "stratum"}], ids=["rows", "clusters"])
+def test_sums_by_slot(engine, small_table, design, monkeypatch):
+    monkeypatch.setattr(engines, "_SMALL_TABLE", small_table)
+    surveys = [survey_ext.survey(own).design("base", **design).rake(TARGETS) for own in (engine(DATA), DATA)]
+    assert_same(*(own.trim(1.5, relative_to="mean").mean("y", by="vote") for own in surveys))
+
+
+def test_every_row_is_streamed_once_whatever_the_sizes_of_the_batches():
+    parts = [pl.LazyFrame({"id": np.arange(size)}) for size in (3, 0, 400_000, 50, 900_000)]
+    sums = []
+    assert queries.in_batches(pl.concat(parts), lambda batch: sums.append(batch["id"].sum())) == 1_300_053
+    assert sum(sums) == sum(size * (size - 1) // 2 for size in (3, 400_000, 50, 900_000))
+
+
+def test_an_error_in_the_work_on_a_batch_comes_out_as_it_is():
+    def work(batch):
+        raise survey_ext.SurveyError("no")
+
+    with pytest.raises(survey_ext.SurveyError, match=r"^no$"):
+        queries.in_batches(pl.LazyFrame({"id": np.arange(2_000_000)}), work)
