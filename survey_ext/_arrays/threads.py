@@ -10,11 +10,14 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 4  # each holds a block in memory, and memory bandwidth gives out before cores do
 _NAME = "survey_ext"
+_WORK_ARRAYS = 24_000_000  # bytes
 
 
 def _cores() -> int:
@@ -24,6 +27,9 @@ def _cores() -> int:
 @cache
 def _pool() -> ThreadPoolExecutor:
     """Kept, since to start a thread takes as long as much of the work that is given to one."""
+    # glibc gives freed memory back to the system, to fault it in again for the next block of work, until it has seen
+    # an array of this size freed. That can take a third of the time. This one is never touched.
+    np.empty(_WORK_ARRAYS, np.uint8)
     return ThreadPoolExecutor(min(_cores(), _MOST_THREADS), _NAME)
 
 
