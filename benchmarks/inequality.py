@@ -34,14 +34,17 @@ TRUTH = {
 }
 
 
+def raked(rows):
+    frame = generate(rows).with_columns(income_amount=(pl.col("y0") / 2).exp())
+    survey = frame.survey.design("base", strata="stratum", cluster="psu").rake(targets())
+    survey.mean("y0").se()
+    return survey
+
+
 def times():
     print("CPU seconds for an estimate and its standard errors, after raking six margins")
     print(f"{'rows':30}" + "".join(f"{rows:>12,}" for rows in SIZES))
-    surveys = []
-    for rows in (5000, *SIZES):  # the first is for imports
-        frame = generate(rows).with_columns(income_amount=(pl.col("y0") / 2).exp())
-        surveys.append(frame.survey.design("base", strata="stratum", cluster="psu").rake(targets()))
-        surveys[-1].mean("y0").se()
+    surveys = [raked(rows) for rows in (5000, *SIZES)]  # the first is for imports
     for name, work in WORK.items():
         seconds = []
         for survey in surveys:

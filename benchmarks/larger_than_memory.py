@@ -6,24 +6,29 @@
 
 "poll" has six margins and 200 clusters. "census" has the shape of the American Community Survey's file of persons,
 with 80 replicate weights. Spark's memory is that of Python alone; its Java process is given 1,500 MB.
+No peer works on files. The engine "svy" collects the columns in use and gives them to svy, and "collected" to us.
 """
 
 import argparse
 import importlib
+import json
 import subprocess
 import sys
 import tempfile
-import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-from workloads import MARGINS, PUBLISHED, generate, peak_megabytes, targets
+from figures import Figure
+from workloads import MARGINS, POPULATION, PUBLISHED, generate, measure, peak_megabytes, targets
 
 import survey_ext
 from survey_ext import _limits
 
 ROWS_A_FILE = 400_000
+ENGINES = {"polars": "polars", "duckdb": "DuckDB", "spark": "Spark", "collected": "collected first", "svy": "svy"}
+RAKED, TRIMMED, BY_STATE = "rake, and a mean by 50 groups", "the same, trimmed", "a mean by state"
 
 
 def poll_file(rows, seed):
@@ -42,41 +47,59 @@ def census_file(rows, seed):
 
 def poll_jobs(frame):
     def raked():
-        return survey_ext.survey(frame).design("base", strata="stratum", cluster="psu").rake(targets())
+        return survey_ext.survey(frame()).design("base", strata="stratum", cluster="psu").rake(targets())
 
-    def one_group_by():
-        return frame.group_by(*MARGINS).agg(pl.all().sum()).collect(engine="streaming")
-
-    baseline = {"one streaming group_by over the margins": one_group_by} if isinstance(frame, pl.LazyFrame) else {}
-    return baseline | {
-        "rake, a mean by 50 groups": lambda: raked().mean("y0", by="domain").se(),
-        "the same, trimmed": lambda: raked().trim(3, relative_to="mean").mean("y0", by="domain").se(),
+    return {
+        RAKED: lambda: raked().mean("y0", by="domain").se(),
+        TRIMMED: lambda: raked().trim(3, relative_to="mean").mean("y0", by="domain").se(),
+        "the same, trimmed by the median": lambda: raked().trim(4, relative_to="median").mean("y0", by="domain").se(),
     }
 
 
 def census_jobs(frame):
-    census = survey_ext.survey(frame).design("weight").use_replicates(r"weight\d+", "sdr")
-    raked = census.rake({"sex": {0: 0.51, 1: 0.49}, "band": {0: 0.04, 1: 0.33, 2: 0.32, 3: 0.24, 4: 0.07}})
+    def census():
+        return survey_ext.survey(frame()).design("weight").use_replicates(r"weight\d+", "sdr")
+
+    margins = {"sex": {0: 0.51, 1: 0.49}, "band": {0: 0.04, 1: 0.33, 2: 0.32, 3: 0.24, 4: 0.07}}
+    logistic, book = "insured ~ age + sex + C(state)", ["insured", "band"]
     return {
-        "a mean by state": lambda: census.mean("income", by="state").se(),
-        "the same, raked in each replicate": lambda: raked.mean("income", by="state").se(),
-        "a median by state": lambda: census.median("income", by="state").se(),
-        "a two-way table and its test": lambda: census.crosstab("band", "insured").test(),
-        "a linear regression": lambda: census.regress("income ~ age + sex").se(),
-        "a logistic regression with state effects": lambda: census.regress(
-            "insured ~ age + sex + C(state)", family="binomial"
-        ).se(),
-        "a table of two questions by sex and state": lambda: census.tabulate(
-            ["insured", "band"], banner=["sex", "state"]
-        ).to_frame(),
+        BY_STATE: lambda: census().mean("income", by="state").se(),
+        "the same, raked in each replicate": lambda: census().rake(margins).mean("income", by="state").se(),
+        "a median by state": lambda: census().median("income", by="state").se(),
+        "a two-way table and its test": lambda: census().crosstab("band", "insured").test(),
+        "a linear regression": lambda: census().regress("income ~ age + sex").se(),
+        "a logistic regression with state effects": lambda: census().regress(logistic, family="binomial").se(),
+        "two questions by sex and state": lambda: census().tabulate(book, banner=["sex", "state"]).to_frame(),
     }
+
+
+def svy_jobs(name, frame):
+    """Those that it finishes in minutes."""
+    import svy
+
+    def raked():
+        sample = svy.Sample(frame(), svy.Design(wgt="base", stratum="stratum", psu="psu"))
+        return sample.weighting.rake(controls=targets())
+
+    def trimmed():
+        sample = raked()
+        sample = sample.weighting.trim(upper=3 * POPULATION / len(sample.data), max_iter=100)
+        return sample.estimation.mean("y0", by="domain")
+
+    def by_state():
+        design = svy.Design(wgt="weight", rep_wgts=svy.SdrWgts(prefix="weight", n_reps=PUBLISHED))
+        return svy.Sample(frame(), design).estimation.mean("income", by="state", method="replication")
+
+    if name == "census":
+        return {BY_STATE: by_state}
+    return {RAKED: lambda: raked().estimation.mean("y0", by="domain"), TRIMMED: trimmed}
 
 
 JOBS = {"poll": (poll_file, poll_jobs), "census": (census_file, census_jobs)}
 
 
 def opened(engine, folder):
-    if engine == "polars":
+    if engine in ("polars", "collected", "svy"):
         _limits.LAZY_ROWS_COLLECTED = 0  # so that the smaller size streams too
         return pl.scan_parquet(f"{folder}/part*.parquet")
     if engine == "duckdb":
@@ -93,13 +116,45 @@ def opened(engine, folder):
 
 
 def work(name, engine, folder):
-    """In a process of its own, so that the peak memory is this work's. Imports are not timed."""
+    """In a process of its own. Each job starts from the files, and a quick one is repeated. Imports are not timed."""
     for module in ("formulaic", "narwhals", "scipy.linalg", "scipy.sparse", "scipy.stats"):
         importlib.import_module(module)
-    for title, job in JOBS[name][1](opened(engine, folder)).items():
-        start = time.perf_counter()
-        job()
-        print(f"  {title:42}{time.perf_counter() - start:7.1f} s; peak so far {peak_megabytes():6,.0f} MB", flush=True)
+    warnings.simplefilter("ignore")
+    source, found = opened(engine, folder), {}
+    frame = source.collect if engine in ("collected", "svy") else lambda: source
+    jobs = svy_jobs(name, frame) if engine == "svy" else JOBS[name][1](frame)
+    if (name, engine) == ("poll", "polars"):
+        bare = source.group_by(*MARGINS).agg(pl.all().sum())
+        jobs = {"one bare `group_by` of the margins": lambda: bare.collect(engine="streaming")} | jobs
+    for title, job in jobs.items():
+        found[title] = measure(job, budget=10, most=3)[1], peak_megabytes()
+        print("  {:42}{:7.1f} s; peak {:6,.0f} MB".format(title, *found[title]), flush=True)
+        Path(folder, f"_{engine}.json").write_text(json.dumps(found))
+
+
+def timed(name, rows, engines):
+    """By engine and job, the seconds and the peak megabytes. A peer may fail, as for want of memory."""
+    with tempfile.TemporaryDirectory() as folder:
+        for part, start in enumerate(range(0, rows, ROWS_A_FILE)):
+            frame = JOBS[name][0](min(ROWS_A_FILE, rows - start), part)
+            frame.write_parquet(Path(folder) / f"part{part}.parquet", row_group_size=100_000)
+        for engine in engines:
+            print(f"{engine}, {name}, {rows:,} rows", flush=True)
+            subprocess.run([sys.executable, __file__, "--child", name, engine, folder], check=engine != "svy")
+        paths = {engine: Path(folder, f"_{engine}.json") for engine in engines}
+        return {engine: json.loads(path.read_text()) for engine, path in paths.items() if path.exists()}
+
+
+def figures(name, rows, engines):
+    if not (ours := [engine for engine in engines if engine != "svy"]):
+        return []
+    tenth, whole = timed(name, rows // 10, ours), timed(name, rows, engines)
+    peers = {job: (f"svy, in {peak:,.0f} MB", seconds) for job, (seconds, peak) in whole.get("svy", {}).items()}
+    return [
+        Figure(f"{ENGINES[engine]}: {job}", rows, *own, *peers.get(job, ()), tenth=tenth[engine][job])
+        for engine in ours
+        for job, own in whole[engine].items()
+    ]
 
 
 def main():
@@ -108,16 +163,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("work", choices=list(JOBS))
     parser.add_argument("--rows", type=int, nargs="+", default=[10_000_000])
-    parser.add_argument("--engine", nargs="+", choices=["polars", "duckdb", "spark"], default=["polars"])
+    parser.add_argument("--engine", nargs="+", choices=list(ENGINES), default=["polars"])
     options = parser.parse_args()
     for rows in options.rows:
-        with tempfile.TemporaryDirectory() as folder:
-            for part, start in enumerate(range(0, rows, ROWS_A_FILE)):
-                frame = JOBS[options.work][0](min(ROWS_A_FILE, rows - start), part)
-                frame.write_parquet(Path(folder) / f"part{part}.parquet", row_group_size=100_000)
-            for engine in options.engine:
-                print(f"{engine}, {rows:,} rows", flush=True)
-                subprocess.run([sys.executable, __file__, "--child", options.work, engine, folder], check=True)
+        timed(options.work, rows, options.engine)
 
 
 if __name__ == "__main__":

@@ -65,7 +65,9 @@ def seconds(call: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def time_mrp(sample: pl.DataFrame, census: pl.DataFrame, args: argparse.Namespace) -> None:
+def time_mrp(sample: pl.DataFrame, census: pl.DataFrame, args: argparse.Namespace) -> tuple[float, float | None]:
+    """Our seconds and lme4's."""
+
     def run() -> sx.ModelFit:
         fit = sx.survey(sample).mrp(args.formula, census, count=args.count, family="binomial")
         fit.mean(by=args.by).se()
@@ -78,7 +80,7 @@ def time_mrp(sample: pl.DataFrame, census: pl.DataFrame, args: argparse.Namespac
     print(f"  first call   {first:6.2f} s  (it imports scipy and formulaic)")
     if not shutil.which("Rscript"):
         print("  lme4 is not timed: Rscript is not installed.")
-        return
+        return ours, None
     with tempfile.TemporaryDirectory() as folder:
         script, rows, cells = (Path(folder, name) for name in ("fit.R", "rows.csv", "cells.csv"))
         script.write_text(LME4)
@@ -88,11 +90,12 @@ def time_mrp(sample: pl.DataFrame, census: pl.DataFrame, args: argparse.Namespac
         done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         print(f"  lme4 is not timed: {done.stderr.strip()}")
-        return
+        return ours, None
     version, *numbers = done.stdout.split()
     theirs, loglik, mean = map(float, numbers)
     print(f"  lme4 {version:7} {theirs:6.2f} s  log-likelihood {loglik:.4f}  mean {mean:.6f}")
     print(f"  lme4 takes {theirs / ours:.1f} times as long")
+    return ours, theirs
 
 
 def time_smooth(samples: int = 300) -> None:

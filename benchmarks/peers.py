@@ -4,7 +4,8 @@
     python benchmarks/peers.py
 
 Each contender runs in a process of its own. Python ones first do the work once on 2,000 other rows, so that
-imports are not timed. Work under three seconds is repeated from the bare frame, and the best time is shown.
+imports are not timed. Work under two seconds is repeated from the bare frame. The contenders that take under ten
+seconds then have two more turns each, since a machine's speed drifts. The best time is shown.
 """
 
 import argparse
@@ -24,6 +25,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 from contenders import CONTENDERS, SHARES, TARGETS
+from figures import Figure
 from workloads import MARGINS, data_for, measure
 
 HERE = Path(__file__).resolve().parent
@@ -38,18 +40,19 @@ class Work:
 
 
 WORKS = [
-    *(Work("codes", rows, "rake integer codes, no base weights") for rows in (2_000, 100_000, 1_000_000)),
-    Work("rake", 1_000_000, "rake strings, with base weights"),
-    Work("small", 2_000, "rake, one mean and its standard error"),
-    Work("domains", 100_000, "rake, 10 means by 50 domains"),
-    Work("trimmed", 1_000_000, "rake, trim, 10 means by 50 domains"),
-    Work("careful", 100_000, "nonresponse, rake, 10 means by 50 domains, small_sample=True"),
-    Work("book", 5_000, "rake with a cap, 100 questions by 6 banner variables"),
+    *(Work("codes", rows, "rake integer codes, with no base weights") for rows in (2_000, 100_000, 1_000_000)),
+    Work("rake", 1_000_000, "rake a poll"),
+    Work("small", 2_000, "rake, and one mean"),
+    Work("domains", 100_000, "rake, and 10 means by 50 groups"),
+    Work("trimmed", 1_000_000, "rake, trim, and those means"),
+    Work("careful", 100_000, "nonresponse, rake, and those means with `small_sample=True`"),
+    Work("book", 5_000, "rake with a cap, and a book of 100 questions by 34 columns"),
     Work("bootstrap", 100_000, "nonresponse, rake, 200 bootstrap refits, 10 means"),
-    Work("jackknife", 2_000, "rake, delete-one jackknife, no clusters", ("R",)),
-    Work("published", 1_000_000, "80 published replicates, a mean by 50 domains", ("R", "svy")),
+    Work("jackknife", 2_000, "rake, and the delete-one jackknife", ("R",)),
+    Work("published", 1_000_000, "80 published replicates, a mean by 50 groups", ("R", "svy")),
     Work("logistic", 50_000, "80 published replicates, logistic regression with 51 state effects", ("R",)),
 ]
+DISAGREEMENT = "\nSome answers differ by over 0.1% where the methods are the same."
 OURS = ("polars", "pandas", "earlier")
 
 
@@ -135,63 +138,73 @@ def versions():
     return found
 
 
-def compare(work, contenders, options):
-    """Prints one piece of work, and returns whether the answers agree."""
-    frame = data_for(work.name, work.rows)
-    print(f"\n{work.title}; {work.rows:,} rows", flush=True)
-    results, agreed = {}, True
+def results_of(work, frame, contenders, options):
+    """By contender, its quickest result or why there is none."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         frame.write_parquet(folder / "data.parquet", compression="uncompressed")
         with_r = "R" in contenders and f"  {work.name} = " in (HERE / "peers.R").read_text()
         if with_r:
             write_for_r(frame, folder)
-        for who in contenders:
-            if not (with_r if who == "R" else hasattr(CONTENDERS[who][0], work.name)):
-                continue
-            result = run(who, work, folder, options)
-            label = f"survey_ext, {who}" if who in OURS else who
-            if isinstance(result, str):
-                print(f"  {label:20}{result}", flush=True)
-                agreed &= who not in ("polars", "pandas")
-                continue
-            results[who], notes = result, []
-            for what, (gap, same) in differences(who, work, frame, results["polars"], result).items():
-                agreed &= gap < 1e-3 or not same
-                notes.append(f"{what} {gap:.0e}" + ("" if same else " (other method or draws)"))
-            times = result["seconds"][0] / results["polars"]["seconds"][0]
-            figures = f"{result['seconds'][0]:9.4f} s{times:9.1f}×{result['memory'][0]:7.0f} MB"
-            print(
-                f"  {label:20}{figures}   {'' if who == 'polars' or not notes else 'differs by: ' + ', '.join(notes)}",
-                flush=True,
-            )
-    peers = [who for who in results if who not in OURS]
-    if peers:
-        best = min(peers, key=lambda who: results[who]["seconds"][0])
-        ratio = results[best]["seconds"][0] / results["polars"]["seconds"][0]
-        print(f"  {ratio:,.1f}× as fast as {best}")
-    return agreed
+        able = [who for who in contenders if (with_r if who == "R" else hasattr(CONTENDERS[who][0], work.name))]
+        results = {who: run(who, work, folder, options) for who in able}
+        for who in 2 * [who for who, own in results.items() if isinstance(own, dict) and own["seconds"][0] < 10]:
+            if isinstance(again := run(who, work, folder, options), dict):
+                results[who] = min(results[who], again, key=lambda own: own["seconds"][0])
+    return results
 
 
-def main():
-    if sys.argv[1:2] == ["--child"]:
-        return run_here(sys.argv[2], sys.argv[3], Path(sys.argv[4]))
+def compare(work, contenders, options):
+    """Prints one piece of work. Returns its figure, and whether the answers agree."""
+    frame = data_for(work.name, work.rows)
+    print(f"\n{work.title}; {work.rows:,} rows", flush=True)
+    results, agreed, peers = results_of(work, frame, contenders, options), True, {}
+    if isinstance(ours := results["polars"], str):
+        sys.exit(ours)
+    for who, result in results.items():
+        label, notes = f"survey_ext, {who}" if who in OURS else who, []
+        if isinstance(result, str):
+            print(f"  {label:20}{result}")
+            agreed &= who != "pandas"
+            continue
+        for what, (gap, same) in differences(who, work, frame, ours, result).items():
+            agreed &= gap < 1e-3 or not same
+            notes.append(f"{what} {gap:.0e}" + ("" if same else " (other method or draws)"))
+        seconds, memory = result["seconds"][0], result["memory"][0]
+        differs = "" if who == "polars" or not notes else f"differs by: {', '.join(notes)}"
+        print(f"  {label:20}{seconds:9.4f} s{seconds / ours['seconds'][0]:9.1f}×{memory:7.0f} MB   {differs}")
+        peers |= {} if who in OURS else {who: seconds}
+    fastest = min(peers.items(), key=lambda pair: pair[1]) if peers else ()
+    return Figure(work.title, work.rows, ours["seconds"][0], ours["memory"][0], *fastest), agreed
+
+
+def options_from(arguments):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--work", nargs="+", choices=sorted({work.name for work in WORKS}), help="default: all")
     parser.add_argument(
         "--peers", nargs="*", choices=["rimpy", "svy", "weightipy", "weightpipe", "R"], help="default: all"
     )
-    parser.add_argument("--patience", type=float, default=180, help="seconds before a contender is stopped")
+    parser.add_argument("--patience", type=float, default=90, help="seconds before a contender is stopped")
     parser.add_argument("--earlier", metavar="FOLDER", help="a checkout of another release, to time beside this one")
-    options = parser.parse_args()
+    return parser.parse_args(arguments)
+
+
+def compare_all(options):
+    """The figures, and whether all answers agree."""
     found = versions()
     contenders = [who for who in found if options.peers is None or who in (*OURS, *options.peers)]
     contenders = [who for who in contenders if who != "earlier" or options.earlier]
     libraries = [f"{name} {importlib.metadata.version(name)}" for name in ("polars", "pandas", "numpy", "scipy")]
     print(", ".join(dict.fromkeys([*(found[who] for who in contenders), *libraries])))
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
-    agreed = [compare(w, contenders, options) for w in WORKS if w.name in (options.work or [w.name])]
-    return None if all(agreed) else "\nSome answers differ by over 0.1% where the methods are the same."
+    compared = [compare(w, contenders, options) for w in WORKS if w.name in (options.work or [w.name])]
+    return [figure for figure, _ in compared], all(agreed for _, agreed in compared)
+
+
+def main():
+    if sys.argv[1:2] == ["--child"]:
+        return run_here(sys.argv[2], sys.argv[3], Path(sys.argv[4]))
+    return None if compare_all(options_from(sys.argv[1:]))[1] else DISAGREEMENT
 
 
 if __name__ == "__main__":

@@ -33,22 +33,30 @@ def seconds(work):
     return np.min(times, axis=0)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1_000_000)
-    parser.add_argument("--replicates", type=int, default=80)
-    args, rng = parser.parse_args(), np.random.default_rng(0)
-    large, poll = people(rng, args.rows), people(rng, 2000)
+def jobs(rows, replicates):
+    """The margins on the reference, and a mean raked to them."""
+    rng = np.random.default_rng(0)
+    large, poll = people(rng, rows), people(rng, 2000)
     factors = np.array([1 - 0.5**0.5, 1, 1, 1 + 0.5**0.5])  # as in successive differences
     large = large.with_columns(
-        (large["w"] * factors[rng.integers(4, size=args.rows)]).alias(f"rep{r + 1}") for r in range(args.replicates)
+        (large["w"] * factors[rng.integers(4, size=rows)]).alias(f"rep{r + 1}") for r in range(replicates)
     )
 
     def reference():
         return survey_ext.survey(large).design("w").use_replicates(r"rep\d+", "sdr")
 
-    margins = seconds(lambda: reference().proportion(list(LEVELS)).se())
-    raked = seconds(lambda: survey_ext.survey(poll).rake(reference(), margins=list(LEVELS)).mean("y").se())
+    return (
+        lambda: reference().proportion(list(LEVELS)).se(),
+        lambda: survey_ext.survey(poll).rake(reference(), margins=list(LEVELS)).mean("y").se(),
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--replicates", type=int, default=80)
+    args = parser.parse_args()
+    margins, raked = map(seconds, jobs(args.rows, args.replicates))
     print(f"{'':32}{'clock':>8}{'CPU':>8}")
     for name, (clock, cpu) in {
         "margins on the reference, s": margins,

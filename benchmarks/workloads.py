@@ -70,17 +70,21 @@ def peak_megabytes():
     return _status("VmHWM") if Path("/proc/self/status").exists() else float("nan")
 
 
-def measure(work, budget=3.0, most=300):
-    """(result, best seconds, peak megabytes beyond what was held before), repeating quick work."""
+def forget_peak():
+    """Gives back freed memory, which would be used again and not show. Returns the megabytes held; NaN off Linux."""
     gc.collect()
     pyarrow.default_memory_pool().release_unused()
     try:
-        ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would be reused, and not show
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-        before = _status("VmRSS")
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+        return _status("VmRSS")
     except (OSError, AttributeError):
-        before = float("nan")
-    times = []
+        return float("nan")
+
+
+def measure(work, budget=2.0, most=2000):
+    """(result, best seconds, peak megabytes beyond what was held before), repeating quick work."""
+    before, times = forget_peak(), []
     while not times or (sum(times) < budget and len(times) < most):
         start = time.perf_counter()
         result = work()
