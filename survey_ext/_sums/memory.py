@@ -68,9 +68,8 @@ class Memory(Backend):
 
     def totals(self, variables: Variables, groups: Grouping | None, weights: Floats | None) -> Floats:
         if isinstance(variables, ManyVariables) or (groups is not None and self.rows > _SHORT):
-            return slot_sums(variables, groups, lambda run: [Slot(1, None, None if weights is None else weights[run])])[
-                0
-            ]
+            sums = slot_sums(variables, groups, lambda run: [Slot(1, values=None if weights is None else weights[run])])
+            return sums[0]
         if groups is None:
             return np.array([x.sum() if weights is None else np.einsum("i,i->", weights, x) for x in variables])
         return np.concatenate([groups.sum(x if weights is None else weights * x) for x in variables])

@@ -9,10 +9,12 @@ from functools import reduce
 from typing import Any, Literal
 
 import narwhals as nw
+import numpy as np
 import polars as pl
 
 from survey_ext import _limits
 from survey_ext._frames.planned import PlannedTable, is_spark
+from survey_ext._sums.runs import runs
 
 ROWS, _HASH = "_survey_rows", "_survey_hash"
 _BATCH = 3_000_000  # values
@@ -82,37 +84,39 @@ def _sum_in_batches(frame: pl.LazyFrame, keys: list[str], most: int) -> pl.DataF
     return summed(pl.concat(held))
 
 
-def in_batches(frame: pl.LazyFrame, work: Callable[[pl.DataFrame], None]) -> int:
+def in_batches(frame: pl.LazyFrame, work: Callable[[list[Any]], None]) -> int:
     """Streams the rows past `work`, in any order and one batch at a time, and counts them.
 
-    `work` is a step of the query. As its sink, polars would read millions of rows ahead of it.
+    `work` is a step of the query: as its sink, polars would read millions of rows ahead of it. It is given an array for
+    each column, and must not call polars, whose threads are waiting for it.
     """
-    rows, errors, held, turn = 0, list[Exception](), list[pl.DataFrame](), threading.Lock()
-    length = max(_BATCH // 4 // len(frame.collect_schema()), 20_000)
+    rows, errors, held, turn = 0, list[Exception](), list[list[Any]](), threading.Lock()
+    length, nothing = max(_BATCH // 6 // len(frame.collect_schema()), 12_000), pl.DataFrame(schema={ROWS: pl.Int64})
 
     def flush() -> None:
         nonlocal rows
-        whole = pl.concat(held)
+        columns = held[0] if len(held) == 1 else [*map(np.concatenate, zip(*held, strict=True))]
         held.clear()
-        rows += whole.height
-        for batch in whole.iter_slices(-(-whole.height // max(whole.height // length, 1))):
-            work(batch)
+        rows += len(columns[0])
+        for run in runs(len(columns[0]), 2 * length):
+            work([column[run] for column in columns])
 
     def add(batch: pl.DataFrame) -> pl.DataFrame:
+        columns = [column.to_numpy() for column in batch.get_columns()]
         with turn:
-            held.extend([batch] if batch.height else [])
+            held.extend([columns] if batch.height else [])
             try:
-                if not errors and sum(map(len, held)) >= length:
+                if not errors and sum(len(own[0]) for own in held) >= length:
                     flush()
             except Exception as error:  # polars would wrap it in an error of its own
                 errors.append(error)
             if errors:
                 raise errors[0]
-        return pl.DataFrame(schema={ROWS: pl.Int64})
+        return nothing
 
     pushdown = dict.fromkeys(("predicate_pushdown", "projection_pushdown", "slice_pushdown"), False)
     try:
-        frame.map_batches(add, schema={ROWS: pl.Int64}, streamable=True, **pushdown).collect(engine="streaming")
+        frame.map_batches(add, schema=nothing.schema, streamable=True, **pushdown).collect(engine="streaming")
     except Exception:
         if not errors:
             raise

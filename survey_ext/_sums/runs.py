@@ -42,8 +42,8 @@ def slot_sums(
         matrix, blocks = as_matrix(variables, run) if together else None, []
         for slot in slots:
             places = offsets if slot.patterns is None else _places(slot.patterns, count, offsets)
-            entries = np.ones(length) if slot.values is None else slot.values, places, pointers
-            summer = scipy_sparse().csc_array(entries, shape=(slot.size * count, length))
+            values = np.ones(length) if slot.values is None else slot.values.astype(float, copy=False)
+            summer = scipy_sparse().csc_array((values, places, pointers), shape=(slot.size * count, length))
             if slot.mostly_zero and len(variables) > 3:
                 summer = summer.copy()
                 summer.eliminate_zeros()

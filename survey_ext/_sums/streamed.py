@@ -12,7 +12,6 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
-import polars as pl
 
 from survey_ext._arrays.grouping import Grouping, compact
 from survey_ext._arrays.sparse import from_rows, scipy_sparse
@@ -22,11 +21,10 @@ from survey_ext._sums.engine import Engine, unstable
 from survey_ext._sums.expressions import frame_for, new_name
 from survey_ext._sums.memory import Memory
 from survey_ext._sums.queries import in_batches
-from survey_ext._sums.runs import runs
+from survey_ext._sums.variables import as_matrix
 
 # polars holds some row groups in its buffers, so a stream is kept narrow. Replicate weights are mostly short integers.
 _VARIABLES_A_PASS, _REPLICATES_A_PASS = 32, 40
-_TILE = 1000  # rows of replicate weights that stay in cache
 _BINS = 6_000_000  # of a dense table of sums
 
 
@@ -36,20 +34,20 @@ class StreamedEngine(Engine):
     def _stream(
         self, codes: Sequence[Any], variables: Sequence[Any], work: Callable[..., None], as_read: Sequence[Any] = ()
     ) -> None:
-        """Calls `work(codes, frame)` on each batch of rows.
+        """Calls `work(codes, columns)` on each batch of rows.
 
-        The frame has the variables as floats with zero for null, and then those `as_read`, which is much quicker.
+        The columns are the variables as floats with zero for null, and then those `as_read`, which is much quicker.
         """
         places = {new_name(): own.expr.cast(nw.Int64) for own in codes}
         numbers = {new_name(): own.expr.cast(nw.Float64).fill_null(0.0) for own in variables}
         numbers |= {new_name(): own.expr for own in as_read}
         frame = frame_for(self.table, [*codes, *variables, *as_read]).with_columns(**places, **numbers)
 
-        def add(batch: pl.DataFrame) -> None:
-            if any(batch[name].has_nulls() for name in places):
+        def add(columns: list[Any]) -> None:
+            if any(own.dtype.kind != "i" for own in columns[: len(places)]):  # a null makes them floats
                 raise unstable()
             with np.errstate(invalid="ignore", over="ignore"):  # the caller checks its sums
-                work([batch[name].to_numpy() for name in places], batch.drop(*places))
+                work(columns[: len(places)], columns[len(places) :])
 
         if in_batches(frame.select(*places, *numbers).to_native(), add) != len(self.table):
             raise unstable()
@@ -91,9 +89,9 @@ class StreamedEngine(Engine):
         weighted = [own.weighted for own in wanted]
         totals = [np.zeros((len(own.variables), own.height, own.count)) for own in wanted]
 
-        def add(codes: Sequence[Ints], batch: pl.DataFrame) -> None:
+        def add(codes: Sequence[Ints], batch: Sequence[Floats]) -> None:
             in_batch = {own: Grouping(each, own.size) for own, each in zip(groupings, codes, strict=True)}
-            columns, rows = (column.to_numpy() for column in batch), Memory(batch.height)
+            columns, rows = iter(batch), Memory(len(batch[0]))
             for own, total in zip(wanted, totals, strict=True):
                 variables = [next(columns) for _ in own.variables]
                 by, groups = (None if g is None else in_batch[g] for g in (own.by, own.groups))
@@ -101,7 +99,7 @@ class StreamedEngine(Engine):
                     sums = rows.cross(variables, groups, own.matrix, by, rows.ones())
                     total += sums.reshape(own.height, -1, own.count).transpose(1, 0, 2)
                     continue
-                bins = np.zeros(batch.height, np.intp) if by is None else by.codes * own.count
+                bins = np.zeros(rows.rows, np.intp) if by is None else by.codes * own.count
                 bins += 0 if groups is None else groups.codes
                 for each, variable in zip(total.reshape(len(total), -1), variables, strict=True):
                     np.add.at(each, bins, variable)
@@ -121,21 +119,18 @@ class StreamedEngine(Engine):
         size = 1 if groups is None else groups.size
         totals = np.zeros((len(variables) * size, len(weights)))
 
-        def add(codes: Sequence[Ints], batch: pl.DataFrame) -> None:
-            values = batch[:, : len(variables)].to_numpy(order="c")
-            block = batch[:, len(variables) :].to_numpy(order="fortran" if groups is None else "c")
-            if block.dtype.kind not in "iuf":
-                block = block.astype(float)
-            if block.dtype.kind == "f" and np.isnan(block.sum()):
+        def add(codes: Sequence[Ints], batch: Sequence[Any]) -> None:
+            values, columns = as_matrix(batch[: len(variables)]), batch[len(variables) :]
+            block = np.array(columns, float).T if groups is None else as_matrix(columns).astype(float, copy=False)
+            if any(own.dtype.kind not in "iu" for own in columns) and np.isnan(block.sum()):
                 block = np.where(np.isnan(block), null, block)
             if groups is None:
-                for run in runs(len(block), _TILE):
-                    np.add(totals, values[run].T @ block[run].astype(float, copy=False), out=totals)
+                np.add(totals, values.T @ block, out=totals)
                 return
             present, kept = compact(codes[0], size)
             starts = np.arange(len(variables))
             rows = from_rows(present.codes[:, None] + starts * len(kept), values, len(variables) * len(kept))
-            totals[(starts[:, None] * size + kept).ravel()] += rows.T @ block.astype(float, copy=False)
+            totals[(starts[:, None] * size + kept).ravel()] += rows.T @ block
 
         self._stream([] if groups is None else [groups.codes], variables, add, as_read=weights)
         if not np.isfinite(totals).all():

@@ -1,5 +1,9 @@
 """Sums that an engine makes together, or slot by slot, against the rows in memory."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import polars as pl
 import pytest
@@ -33,7 +37,7 @@ def test_sums_by_slot(engine, small_table, design, monkeypatch):
 def test_every_row_is_streamed_once_whatever_the_sizes_of_the_batches():
     parts = [pl.LazyFrame({"id": np.arange(size)}) for size in (3, 0, 400_000, 50, 900_000)]
     sums = []
-    assert queries.in_batches(pl.concat(parts), lambda batch: sums.append(batch["id"].sum())) == 1_300_053
+    assert queries.in_batches(pl.concat(parts), lambda batch: sums.append(batch[0].sum())) == 1_300_053
     assert sum(sums) == sum(size * (size - 1) // 2 for size in (3, 400_000, 50, 900_000))
 
 
@@ -43,3 +47,15 @@ def test_an_error_in_the_work_on_a_batch_comes_out_as_it_is():
 
     with pytest.raises(survey_ext.SurveyError, match=r"^no$"):
         queries.in_batches(pl.LazyFrame({"id": np.arange(2_000_000)}), work)
+
+
+def test_streaming_ends_where_polars_streams_every_query():
+    """On polars 1, a query that is made within another one then waits for threads that wait for it."""
+    program = (
+        "import polars as pl; from survey_ext import _limits; _limits.LAZY_ROWS_COLLECTED = 0;"
+        "rows = pl.DataFrame({'y': pl.int_range(600_000, eager=True) % 4}).with_columns(group=pl.col('y') // 2);"
+        "print(rows.lazy().survey.mean('y', by='group').estimate)"
+    )
+    settings = os.environ | {"POLARS_ENGINE_AFFINITY": "streaming", "POLARS_MAX_THREADS": "1"}
+    done = subprocess.run([sys.executable, "-c", program], env=settings, capture_output=True, text=True, timeout=120)
+    assert done.stdout.strip() == "[0.5 2.5]", done.stderr
