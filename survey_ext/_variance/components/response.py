@@ -32,7 +32,9 @@ class Response(Component):
     event: ClassVar[str] = "response"
 
     def forms(self, sample: Sample, beside_replicates: bool = False) -> Forms:
-        chain, strata = sample.chain, sample.design.stages[-1].row_strata
+        settings, chain, strata = sample.design.settings, sample.chain, sample.design.stages[-1].row_strata
+        if not settings.fpc and all(stage.lonely_rule != "certainty" for stage in sample.design.stages):
+            return {}
         removed, reached = _removed(sample.design, beside_replicates), np.ones(chain.weighting_cells.size)
         forms: dict[int, QuadraticForm] = {}
         for place, applied in enumerate(chain.applied if removed.any() else ()):
