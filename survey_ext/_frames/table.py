@@ -256,7 +256,9 @@ def build_frame(columns: Mapping[Any, Any], polars: bool) -> Any:
 
 
 def _plain_text(values: Any) -> Any:
-    return [str(v) if isinstance(v, Labelled) else v for v in values] if isinstance(values, list) else values
+    if not isinstance(values, list) or Labelled not in set(map(type, values)):
+        return values
+    return [str(v) if isinstance(v, Labelled) else v for v in values]
 
 
 def is_frame(value: Any) -> bool:

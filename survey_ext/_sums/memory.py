@@ -82,7 +82,9 @@ class Memory(Backend):
                 "squares",
                 groups,
             )
-        return np.concatenate([self.totals([x], groups, weights * x) for x in variables])
+        if groups is None:
+            return np.array([np.einsum("i,i->", weights * x, x) for x in variables])
+        return np.concatenate([groups.sum(weights * x * x) for x in variables])
 
     def sums(self, variables: Variables, groups: Grouping | None, by: Grouping, weights: Floats) -> Floats:
         if len(variables) > 2 or self.rows > _SHORT:

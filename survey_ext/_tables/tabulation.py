@@ -23,7 +23,7 @@ from survey_ext._tables.questions import BannerCells, Row, level_text, merged_or
 from survey_ext._variance.intervals import t_quantile
 
 # A batch is kept within these, so that neither its variables nor the covariance that replicates need grow large.
-_ESTIMATES, _PAIRS, _ENTRIES, _VARIABLES_IN_ENGINE = 3_000, 100_000, 24_000_000, 24
+_ESTIMATES, _PAIRS, _ENTRIES, _VARIABLES_IN_ENGINE = 6_000, 100_000, 24_000_000, 24
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Tabulation:
         return {field: np.concatenate([own[field] for own in each])[order] for field in each[0]}
 
     def _batches(self, rows: Sequence[Row]) -> Iterator[list[int]]:
-        estimates = _ESTIMATES if self.sources[0].scheme is None else _ESTIMATES // 2
+        estimates = _ESTIMATES if self.sources[0].scheme is None else _ESTIMATES // 4
         most = min(estimates // len(self.columns), _PAIRS // max(len(letters.column_pairs(self.columns)[0]), 1))
         in_memory = self.selection.backend.in_memory
         room = _ENTRIES // (self.design.rows * (len(self.banner) + 1)) if in_memory else _VARIABLES_IN_ENGINE

@@ -104,11 +104,13 @@ class ExpectedShares:
         """For one block of `HatColumns`."""
         squares = self.squares
         unit = rows if squares.units is None else squares.units.codes[rows]
-        stratum = squares.strata.codes[unit]
-        b, k = squares.unit_coefficient[unit], squares.centring[stratum]
+        stratum = squares.strata.codes.take(unit, mode="clip")
+        # Most samples of rows have one stratum, whose numbers need no copy for each row.
+        k, size = (own[0] if len(own) == 1 else own[stratum] for own in (squares.centring, self.sizes))
+        b = squares.unit_coefficient.take(unit, mode="clip")
         linear = b * (self.scores.picked(effects, unit, columns) - picked(self.centres, effects, stratum, columns))
         linear -= k * picked(self.excess, effects, stratum, columns)
         pairs = [(left @ effects, right @ effects) for left, right in self.factors]
         pairs += [] if self.product is None else [(effects, (effects.T @ self.product.T).T)]
         quadratic = np.sum([np.einsum("ik,ik->k", *pair) for pair in pairs], axis=0)
-        return b * (1 - 2 * k) + k**2 * self.sizes[stratum] + 2 * linear + quadratic[columns]
+        return b * (1 - 2 * k) + k**2 * size + 2 * linear + quadratic.take(columns, mode="clip")
