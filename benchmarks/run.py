@@ -1,4 +1,4 @@
-"""Runs every benchmark in turn, and prints the table of docs/performance.md. It takes about three quarters of an hour.
+"""Runs every benchmark in turn, and prints the table of docs/performance.md. It takes about fifty minutes.
 
 python benchmarks/run.py [--earlier FOLDER]
 
