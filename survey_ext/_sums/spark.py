@@ -18,6 +18,7 @@ from survey_ext._arrays.types import Floats
 from survey_ext._sums.engine import Engine, unstable
 from survey_ext._sums.expressions import frame_for, new_name
 from survey_ext._sums.queries import ROWS, collect, summed_by_spark
+from survey_ext._sums.runs import runs
 
 _REPLICATES_A_PASS = 20
 
@@ -28,14 +29,11 @@ class SparkEngine(Engine):
     def _replicated(
         self, variables: Sequence[Any], groups: Grouping | None, weights: Sequence[Any], null: float
     ) -> Floats:
-        def batches(items: Sequence[Any], most: int) -> list[Sequence[Any]]:
-            length = -(-len(items) // -(-len(items) // most))
-            return [items[start : start + length] for start in range(0, len(items), length)]
-
+        parts = runs(len(weights), _REPLICATES_A_PASS)
         return np.block(
             [
-                [self._stacked(some, groups, own, null) for own in batches(weights, _REPLICATES_A_PASS)]
-                for some in batches(variables, self._sums_a_query)
+                [self._stacked(variables[some], groups, weights[own], null) for own in parts]
+                for some in runs(len(variables), self._sums_a_query)
             ]
         )
 
